@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.cosmology import w0waCDM
 from scipy.integrate import quad
 
 from hmtree.cosmology import Cosmology
@@ -29,6 +30,27 @@ def test_ages_and_distances_follow_the_friedmann_equation(omega_lambda, w0, wa):
     chi, z = cosmology.distance_table(redshifts)
     assert z[0] < -0.005 and z[-1] > 8
     assert chi[::500] == pytest.approx([distance(value) for value in z[::500]], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ages_and_distances_are_astropys(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.uniform([0.5, 0.05, 0, -1.5, -0.6], [1, 1, 1, -0.5, 0.4]).tolist()
+    ours = Cosmology(*values)
+    theirs = w0waCDM(100 * values[0], *values[1:3], w0=values[3], wa=values[4])
+    redshifts = [-0.05, 0.0, 1e-6, 0.3, 3.0, 127.0]
+    assert ours.expands()
+    assert ours.ages(redshifts) == pytest.approx(theirs.age(redshifts).value, rel=1e-6)
+    chi, z = ours.distance_table(redshifts)
+    assert (np.diff(chi) == 1).all()
+    for found, at in ((ours.distances(redshifts), redshifts), (chi[::300], z[::300])):
+        expected = theirs.comoving_distance(at).value * ours.hubble
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize("values", [(0.05, 2.0), (0.3, -1e-3, 0.1), (0.3, 0.7, 9.0)])
+def test_a_universe_that_bounces_or_blows_up_has_no_age(values):
+    assert not Cosmology(0.7, *values).expands()
 
 
 def test_snapshots_agree_with_abacus_own_clock(data, real_store):

@@ -15,7 +15,6 @@ from hmtree.commands.pipeline import Summary, build_method, check_can_link, fini
 from hmtree.cosmology import Cosmology
 from hmtree.errors import HmtreeError, warn
 from hmtree.jobs.job import Job, Progress
-from hmtree.jobs.process import meanwhile
 from hmtree.jobs.workspace import Workspace
 from hmtree.methods.registry import get_method
 from hmtree.parameters import resolve
@@ -106,9 +105,7 @@ def ingest(
         left_out = list(opened.omissions)
         if "imported" in methods:
             left_out += keep_trees(job, opened, options)
-        # Importing astropy holds the GIL for a second or two, and the join needs the GIL least.
-        with meanwhile(opened.simulation.cosmology.model):
-            joined = associate(job, engine)
+        joined = associate(job, engine)
         _date_epochs(job, opened.simulation.cosmology)
         for name, its_values in methods.items():
             build_method(job, name, its_values)

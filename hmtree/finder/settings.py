@@ -133,9 +133,8 @@ def _checked(file: ParticleFile, values: dict[str, Any]) -> dict[str, Any]:
 
 def _background(file: ParticleFile, cosmology: Cosmology, z: float) -> tuple[float, float]:
     """Return H / H0, and the Bryan-Norman virial density over the mean over 18 pi^2."""
-    model = cosmology.model()
     with np.errstate(invalid="ignore"):
-        expansion = float(model.efunc(z))
+        expansion = float(cosmology.expansion(z))
     matter = cosmology.omega_m * (1 + z) ** 3 / expansion**2 if expansion > 0 else math.nan
     factor = virial_overdensity(matter) / EDS_OVERDENSITY / matter
     if not factor > 0:

@@ -34,7 +34,7 @@ class ParticleMesh:
 
     def snapshots(self, scale_factors: np.ndarray, threads: int) -> Iterator[pa.Table]:
         """Evolve by leapfrog, and yield a table that `find` reads at each scale factor."""
-        efunc = COSMOLOGY.model().efunc
+        efunc = COSMOLOGY.expansion
 
         def span(power: int, start: float, end: float) -> float:
             """Integrate dt / a^power."""
@@ -117,7 +117,7 @@ def linear_power(k: np.ndarray) -> np.ndarray:
 
 def _growth(a: float) -> float:
     """Return the linear growth factor, up to a constant."""
-    efunc = COSMOLOGY.model().efunc
+    efunc = COSMOLOGY.expansion
     return efunc(1 / a - 1) * quad(lambda b: (b * efunc(1 / b - 1)) ** -3, 0, a)[0]
 
 

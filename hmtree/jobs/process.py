@@ -2,9 +2,7 @@
 
 import ctypes
 import gc
-import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import psutil
@@ -48,21 +46,3 @@ def seldom_collecting() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
-
-
-@contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Do work that holds the GIL on another thread, which gives the GIL up as soon as asked."""
-
-    def politely() -> None:
-        interval = sys.getswitchinterval()
-        sys.setswitchinterval(5e-5)
-        try:
-            work()
-        finally:
-            sys.setswitchinterval(interval)
-
-    with ThreadPoolExecutor(1) as aside:
-        done = aside.submit(politely)
-        yield
-    done.result()

@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from astropy.cosmology import Flatw0waCDM
 
 import hmtree
 from hmtree.cosmology import Cosmology
@@ -82,6 +83,8 @@ def box(tmp_path_factory):
         size=BOX,
         redshift=REDSHIFTS[-1],
         observer=np.array(OBSERVER),
-        cosmology=COSMOLOGY.model(),
+        cosmology=Flatw0waCDM(
+            100 * COSMOLOGY.hubble, COSMOLOGY.omega_m, w0=COSMOLOGY.w0, wa=COSMOLOGY.wa
+        ),
         offset=lambda a, b: (np.asarray(b, float) - np.asarray(a, float) + BOX / 2) % BOX - BOX / 2,
     )

@@ -21,7 +21,7 @@ LINKS = """select halo_id, descendant_id, n_total from {0}trees join {0}cleaning
 
 # The children are forked from a process that has made the slow imports, but not DuckDB's threads.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["numba", "astropy.cosmology", "scipy.interpolate", "pandas"])
+CONTEXT.set_forkserver_preload(["numba", "scipy.linalg", "pandas"])
 
 
 def in_a_process(*arguments):
