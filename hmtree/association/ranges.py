@@ -13,6 +13,7 @@ from hmtree.jobs.blocks import of_snapshots, overlapping
 from hmtree.jobs.budget import Budget
 from hmtree.jobs.workspace import Workspace
 from hmtree.store.manifest import Part, Span
+from hmtree.store.members import COLUMNS, read_members
 
 LAST_ID = 2**63 - 1
 # A range of this many tracers of an epoch is joined within the processor's cache. Ranges are
@@ -20,7 +21,6 @@ LAST_ID = 2**63 - 1
 _FITS_CACHE, _FEW_RANGES = 1_000_000, 48
 _MOST_PIECES = 64
 _ROOM = 1.15
-_KINDS = {"particle_id": np.int64, "halo_id": np.int64, "weight": np.float32}
 
 
 @dataclass(frozen=True)
@@ -59,20 +59,31 @@ class Join:
         self, snapshot: int, workspace: Workspace, *columns: str
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """An epoch's particle IDs and these columns, file after file, and where each file ends."""
-        columns = ("particle_id", *columns)
+        workspace.trim()
         # Every epoch gets as much room, so that each fits where an earlier one has been freed.
-        arrays = [np.empty(int(_ROOM * self.size), _KINDS[name]) for name in columns]
+        room = int(_ROOM * self.size)
+        arrays = {name: np.empty(room, COLUMNS[name]) for name in ("particle_id", *columns)}
         ends = [0]
-        # Files are read in whole row groups, so each is let go before the next is read.
         for part in self.files_of(snapshot):
-            pieces = [column.to_numpy() for column in self.read(part, workspace, *columns).columns]
-            start, stop = ends[-1], ends[-1] + len(pieces[0])
-            for i, piece in enumerate(pieces):
-                if stop > len(arrays[i]):
-                    arrays[i] = np.resize(arrays[i], int(_ROOM * stop))
-                arrays[i][start:stop] = piece
+            while (stop := self._read_into(arrays, ends[-1], part, workspace)) > room:
+                room = int(_ROOM * stop)
+                for name in arrays:
+                    arrays[name] = np.resize(arrays[name], room)
             ends.append(stop)
-        return [array[: ends[-1]] for array in arrays], np.array(ends[1:] or ends)
+        return [array[: ends[-1]] for array in arrays.values()], np.array(ends[1:] or ends)
+
+    def _read_into(
+        self, arrays: dict[str, np.ndarray], at: int, part: Part, workspace: Workspace
+    ) -> int:
+        """`read_members`, for any file."""
+        stop = read_members(workspace.root / part.path, Span(self.low, self.high), arrays, at)
+        if stop is None:
+            table = self.read(part, workspace, *arrays)
+            stop = at + len(table)
+            for name, array in arrays.items():
+                if stop <= len(array):
+                    array[at:stop] = table[name].to_numpy()
+        return stop
 
 
 def plan_ranges(join: Join, budget: Budget) -> list[Join]:

@@ -1,33 +1,55 @@
-"""Parquet's delta, dictionary and bit-packed encodings, compiled."""
+"""Parquet's delta and dictionary encodings, compiled.
+
+An encoder does many pages in one call, since threads that keep handing over the GIL wait for it.
+`starts` has the row at which each page starts, and then the end.
+"""
 
 import numpy as np
 
 from hmtree.kernels import kernel
+from hmtree.store.bits import Int, get_packed, get_varint, get_zigzag, put_packed, put_varint
 
 _BLOCK, _MINIBLOCK = 512, 128
-MAX_DICTIONARY = 4096
-# Constants are passed as np.int64, or numba would compile the callee once for each.
-_Int = int | np.int64
+_MAX_DICTIONARY = 4096
 
 
 @kernel
-def delta_encoded(values: np.ndarray, is_32_bit: bool) -> np.ndarray:
-    """DELTA_BINARY_PACKED. Differences wrap round at the column's width, as the format asks."""
-    out = np.empty(9 * len(values) + 10 * _BLOCK, np.uint8)
-    at: _Int = np.int64(0)
-    first = np.int64(values[0])
+def delta_pages(values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """DELTA_BINARY_PACKED bodies, and for each its end, its least value and its greatest."""
+    out = np.empty(9 * (starts[-1] - starts[0] + (_BLOCK + 8) * len(starts)), np.uint8)
+    pages, deltas = np.zeros((len(starts) - 1, 3), np.int64), np.empty(_BLOCK, np.int64)
+    at: Int = np.int64(0)
+    for k in range(len(pages)):
+        if starts[k] < starts[k + 1]:
+            at, pages[k, 1], pages[k, 2] = _put_deltas(
+                out, at, values[starts[k] : starts[k + 1]], deltas
+            )
+        pages[k, 0] = at
+    return out, pages
+
+
+@kernel
+def _put_deltas(
+    out: np.ndarray, at: Int, values: np.ndarray, deltas: np.ndarray
+) -> tuple[Int, Int, Int]:
+    """Differences wrap round at the column's width, as the format asks."""
+    low = high = first = np.int64(values[0])
     for number in (_BLOCK, _BLOCK // _MINIBLOCK, len(values), first << 1 ^ first >> 63):
-        at = _put_varint(out, at, np.int64(number))
-    deltas, words = np.empty(_BLOCK, np.int64), np.empty(_MINIBLOCK + 1, np.int64)
-    shift = 32 if is_32_bit else 0
+        at = put_varint(out, at, np.int64(number))
     for start in range(1, len(values), _BLOCK):
         now, before = values[start : start + _BLOCK], values[start - 1 :]
-        least = (now[0] - before[0]) << shift >> shift
+        least, changes = np.int64(2**63 - 1), 0
         for i in range(len(now)):
-            deltas[i] = (now[i] - before[i]) << shift >> shift
-            least = min(least, deltas[i])
+            changes |= now[i] ^ before[i]
+        if not changes:
+            out[at : at + 1 + _BLOCK // _MINIBLOCK] = 0
+            at += 1 + _BLOCK // _MINIBLOCK
+            continue
+        for i in range(len(now)):
+            deltas[i] = values.dtype.type(now[i] - before[i])
+            least, low, high = min(least, deltas[i]), min(low, now[i]), max(high, now[i])
         deltas[len(now) :] = least
-        widths = _put_varint(out, at, least << 1 ^ least >> 63)
+        widths = put_varint(out, at, least << 1 ^ least >> 63)
         at = widths + _BLOCK // _MINIBLOCK
         for k in range(_BLOCK // _MINIBLOCK):
             miniblock, bits = deltas[k * _MINIBLOCK : (k + 1) * _MINIBLOCK], 0
@@ -35,74 +57,96 @@ def delta_encoded(values: np.ndarray, is_32_bit: bool) -> np.ndarray:
                 miniblock[i] -= least
                 bits |= miniblock[i]
             width = 0
-            while width < 64 and bits >> width:
-                width += 1
+            for step in (32, 16, 8, 4, 2, 1, 1):
+                width += step * (bits >> (width + step - 1) != 0)
             out[widths + k] = width
             if width:
-                at = _put_packed(out, at, miniblock, width, words)
-    return out[:at]
+                at = put_packed(out, at, miniblock, width)
+    return at, low, high
 
 
 @kernel
-def dictionary_encoded(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows at which new values appear, and the body of an RLE_DICTIONARY page.
+def get_deltas(content: np.ndarray, at: Int, out: np.ndarray, high: Int) -> int:
+    """Decode a body of `delta_pages` until `out` is full, or a miniblock ends above `high`.
 
-    `bits` are the values' bit patterns. Both results are empty if the values seldom repeat.
+    Gives the number decoded.
     """
-    slots, firsts = np.full(8 * MAX_DICTIONARY, -1, np.int16), np.empty(MAX_DICTIONARY, np.int64)
-    keys, indices = np.empty(MAX_DICTIONARY, np.int64), np.empty(len(bits) + 64, np.int64)
-    count, most = 0, min(MAX_DICTIONARY, len(bits) // 2)
-    out = np.empty(2 * len(bits) + 256, np.uint8)
+    for _ in range(3):
+        at = get_varint(content, at)[1]
+    value, at = get_zigzag(content, at)
+    out[0], done = value, 1
+    while done < len(out):
+        least, widths = get_zigzag(content, at)
+        at = widths + _BLOCK // _MINIBLOCK
+        for k in range(_BLOCK // _MINIBLOCK):
+            miniblock, width = out[done : done + _MINIBLOCK], np.int64(content[widths + k])
+            get_packed(content, at, np.int64(0), width, miniblock)
+            for i in range(len(miniblock)):
+                value += miniblock[i] + least
+                miniblock[i] = value
+            at, done = at + width * _MINIBLOCK // 8, done + len(miniblock)
+            if value > high:
+                return done
+    return done
+
+
+@kernel
+def dictionary_pages(bits: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """RLE_DICTIONARY bodies, their dictionaries, and for each page the end of both.
+
+    `bits` are the values' bit patterns. A page whose values seldom repeat gets neither.
+    """
+    out = np.empty(2 * (starts[-1] - starts[0]) + 256 * len(starts), np.uint8)
+    keys = np.empty(_MAX_DICTIONARY * len(starts), bits.dtype)
+    indices = np.empty(np.diff(starts).max() + 64, np.int64)
+    pages, n_keys = np.empty((len(starts) - 1, 2), np.int64), 0
+    at: Int = np.int64(0)
+    for k in range(len(pages)):
+        page = bits[starts[k] : starts[k + 1]]
+        count = _index(page, keys[n_keys:], indices)
+        if count:
+            at = _put_indices(out, at, indices, len(page), count)
+        n_keys += count
+        pages[k, 0], pages[k, 1] = at, n_keys
+    return out, keys, pages
+
+
+@kernel
+def _index(bits: np.ndarray, keys: np.ndarray, indices: np.ndarray) -> int:
+    """Number the values in order of appearance. Gives their count, or 0 if that is too high."""
+    slots, count = np.full(8 * _MAX_DICTIONARY, -1, np.int16), 0
+    most = min(_MAX_DICTIONARY, len(bits) // 2)
     for i in range(len(bits)):
         slot = np.uint64(bits[i] * 0x2545F4914F6CDD1D) >> np.uint64(49)
         while slots[slot] >= 0 and keys[np.uint64(slots[slot])] != bits[i]:
-            slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+            slot = (slot + np.uint64(1)) & np.uint64(8 * _MAX_DICTIONARY - 1)
         if slots[slot] < 0:
             if count == most:
-                return firsts[:0], out[:0]
-            slots[slot], keys[count], firsts[count] = count, bits[i], i
+                return 0
+            slots[slot], keys[count] = count, bits[i]
             count += 1
         indices[i] = slots[slot]
+    return count
+
+
+@kernel
+def _put_indices(out: np.ndarray, at: Int, indices: np.ndarray, length: int, count: int) -> Int:
+    """One run: of a repeated 0 if there is one value, or else bit-packed."""
     width = 1
     while count > 1 << width:
         width += 1
-    out[0] = width
+    out[at] = width
     if count == 1:
-        at = _put_varint(out, np.int64(1), len(bits) << 1)
+        at = put_varint(out, at + 1, length << 1)
         out[at] = 0
-        return firsts[:1], out[: at + 1]
-    indices[len(bits) :] = 0
-    groups = (len(bits) + 63) // 64 * 8
-    at = _put_varint(out, np.int64(1), groups << 1 | 1)
-    at = _put_packed(out, at, indices[: 8 * groups], width, np.empty(2 * groups + 1, np.int64))
-    return firsts[:count], out[:at]
+        return at + 1
+    groups = (length + 63) // 64 * 8
+    indices[length : 8 * groups] = 0
+    return put_packed(out, put_varint(out, at + 1, groups << 1 | 1), indices[: 8 * groups], width)
 
 
 @kernel
-def _put_varint(out: np.ndarray, at: _Int, number: _Int) -> _Int:
-    rest = np.uint64(number)
-    while rest >= np.uint64(128):
-        out[at], rest, at = np.uint8(rest) | 128, rest >> np.uint64(7), at + 1
-    out[at] = rest
-    return at + 1
-
-
-@kernel
-def _put_packed(
-    out: np.ndarray, at: _Int, values: np.ndarray, width: int, words: np.ndarray
-) -> _Int:
-    """Pack a multiple of 64 values, lowest bit first, with `words` as scratch."""
-    word, used, count = np.uint64(0), np.uint64(0), np.uint64(0)
-    step, whole = np.uint64(width), np.uint64(64)
-    for i in range(len(values)):
-        value = np.uint64(values[i])
-        word |= value << used
-        used += step
-        if used >= whole:
-            words[count] = word
-            count, used = count + np.uint64(1), used - whole
-            word = value >> (step - used) if used else np.uint64(0)
-    packed, target = words.view(np.uint8), out[at:]
-    for i in range(len(values) * width // 8):
-        target[i] = packed[i]
-    return at + len(values) * width // 8
+def get_indices(content: np.ndarray, at: Int, first: Int, out: np.ndarray) -> None:
+    """Decode a body of `dictionary_pages` from its `first` index on, until `out` is full."""
+    run, start = get_varint(content, at + 1)
+    get_packed(content, start, first, content[at] * (run & 1), out)

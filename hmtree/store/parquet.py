@@ -1,12 +1,13 @@
 """Writing Parquet files of plain numbers.
 
 pyarrow takes some 40 ns for a row of memberships, which made it the costliest part of an ingest;
-this takes a quarter of that. It writes one uncompressed page for each column of a row group, and
+this takes a fifth of that. It writes one uncompressed page for each column of a row group, and
 leaves any table with other types to pyarrow. Field numbers are those of `parquet.thrift`.
 """
 
 import struct
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hmtree.kernels import frozen
-from hmtree.store.encodings import delta_encoded, dictionary_encoded
+from hmtree.store.encodings import delta_pages, dictionary_pages
 from hmtree.store.files import Draft
+from hmtree.store.thrift import BINARY, I32, I64, LIST, STRUCT, list_of, struct_of, varint
 
 # Small enough that one halo is found in a few milliseconds, large enough for short footers.
 ROW_GROUP = 65536
-_TYPES = {pa.bool_(): 0, pa.int32(): 1, pa.int64(): 2, pa.float32(): 4, pa.float64(): 5}
 _PLAIN, _RLE, _DELTA, _DICTIONARY = 0, 3, 5, 8
+_TYPES = {pa.bool_(): 0, pa.int32(): 1, pa.int64(): 2, pa.float32(): 4, pa.float64(): 5}
 # Beside the integers, the columns whose ranges let a query skip row groups.
-_FILTERED_ON = ("redshift", "mass", "x", "y", "z", "ra", "dec", "comoving_distance")
-_I32, _I64, _BINARY, _LIST, _STRUCT = 5, 6, 8, 9, 12
+_FILTERED_ON = (b"redshift", b"mass", b"x", b"y", b"z", b"ra", b"dec", b"comoving_distance")
+_VALUES_AT_ONCE = 2**20
 
 
 class _Column(NamedTuple):
@@ -31,6 +33,15 @@ class _Column(NamedTuple):
     kind: int
     values: np.ndarray
     is_valid: np.ndarray | None
+
+
+class _Page(NamedTuple):
+    """The values of a column in a row group, without its NULLs."""
+
+    encoding: int
+    body: np.ndarray
+    dictionary: np.ndarray | None = None
+    bounds: np.ndarray | None = None
 
 
 def write_parquet(draft: Draft, table: pa.Table, row_group: int) -> None:
@@ -41,24 +52,22 @@ def write_parquet(draft: Draft, table: pa.Table, row_group: int) -> None:
         return
     columns = [_column(name, table[name]) for name in table.column_names]
     draft.write(b"PAR1")
-    groups = []
-    for start in range(0, len(table), row_group):
-        rows, before = slice(start, start + row_group), draft.size
-        chunks = _list(_STRUCT, [_write_chunk(draft, column, rows) for column in columns])
-        count = min(row_group, len(table) - start)
-        groups.append(_struct((1, _LIST, chunks), (2, _I64, draft.size - before), (3, _I64, count)))
-    schema = [_struct((4, _BINARY, b"schema"), (5, _I32, len(columns)))]
+    groups, band = [], row_group * max(1, _VALUES_AT_ONCE // len(columns) // row_group)
+    for first in range(0, len(table), band):
+        last = min(first + band, len(table))
+        groups += _write_groups(draft, columns, np.append(np.arange(first, last, row_group), last))
+    schema = [struct_of((4, BINARY, b"schema"), (5, I32, len(columns)))]
     schema += [
-        _struct((1, _I32, c.kind), (3, _I32, int(c.is_valid is not None)), (4, _BINARY, c.name))
+        struct_of((1, I32, c.kind), (3, I32, int(c.is_valid is not None)), (4, BINARY, c.name))
         for c in columns
     ]
-    footer = _struct(
-        (1, _I32, 2),
-        (2, _LIST, _list(_STRUCT, schema)),
-        (3, _I64, len(table)),
-        (4, _LIST, _list(_STRUCT, groups)),
-        (6, _BINARY, b"hmtree"),
-        (7, _LIST, _list(_STRUCT, [_struct((1, _STRUCT, _struct()))] * len(columns))),
+    footer = struct_of(
+        (1, I32, 2),
+        (2, LIST, list_of(STRUCT, schema)),
+        (3, I64, len(table)),
+        (4, LIST, list_of(STRUCT, groups)),
+        (6, BINARY, b"hmtree"),
+        (7, LIST, list_of(STRUCT, [struct_of((1, STRUCT, struct_of()))] * len(columns))),
     )
     draft.write(footer + struct.pack("<I", len(footer)) + b"PAR1")
 
@@ -71,99 +80,101 @@ def _column(name: str, column: pa.ChunkedArray) -> _Column:
     return _Column(name.encode(), _TYPES[column.type], column.to_numpy(), is_valid)
 
 
-def _write_chunk(draft: Draft, column: _Column, rows: slice) -> bytes:
-    """Write a column's pages for a row group, and give their entry for the footer."""
-    values, levels, start = column.values[rows], b"", draft.size
-    count = len(values)
+def _write_groups(draft: Draft, columns: list[_Column], starts: np.ndarray) -> list[bytes]:
+    """Write the row groups between these rows, and give their entries for the footer."""
+    pages = [_pages(column, starts) for column in columns]
+    content, groups, rows = bytearray(), [], starts.tolist()
+    for k, group in enumerate(zip(*pages, strict=True)):
+        span, before = slice(rows[k], rows[k + 1]), len(content)
+        pairs = zip(columns, group, strict=True)
+        chunks = list_of(STRUCT, [_add_chunk(content, draft.size, *pair, span) for pair in pairs])
+        sizes = (2, I64, len(content) - before), (3, I64, span.stop - span.start)
+        groups.append(struct_of((1, LIST, chunks), *sizes))
+    draft.write(memoryview(content))
+    return groups
+
+
+def _pages(column: _Column, starts: np.ndarray) -> Iterator[_Page]:
+    values, rows = column.values[starts[0] : starts[-1]], starts - starts[0]
     if column.is_valid is not None:
-        packed = np.packbits(column.is_valid[rows], bitorder="little").tobytes()
-        levels = _varint(len(packed) << 1 | 1) + packed
-        levels, values = struct.pack("<I", len(levels)) + levels, values[column.is_valid[rows]]
-    encoding, dictionary, body = _encoded(values)
-    if dictionary is not None:
-        header = _struct((1, _I32, len(dictionary)), (2, _I32, _PLAIN))
-        _write_page(draft, 2, (7, _STRUCT, header), b"", dictionary)
-    data_start = draft.size
-    header = _struct((1, _I32, count), (2, _I32, encoding), (3, _I32, _RLE), (4, _I32, _RLE))
-    _write_page(draft, 0, (5, _STRUCT, header), levels, body)
-    encodings = [_RLE, encoding] if dictionary is None else [_RLE, _PLAIN, encoding]
-    metadata = _struct(
-        (1, _I32, column.kind),
-        (2, _LIST, _list(_I32, [_varint(2 * number) for number in encodings])),
-        (3, _LIST, _list(_BINARY, [_varint(len(column.name)) + column.name])),
-        (4, _I32, 0),
-        (5, _I64, count),
-        (6, _I64, draft.size - start),
-        (7, _I64, draft.size - start),
-        (9, _I64, data_start),
-        *([] if dictionary is None else [(11, _I64, start)]),
-        (
-            12,
-            _STRUCT,
-            _statistics(column, values if dictionary is None else dictionary, count - len(values)),
-        ),
-    )
-    return _struct((2, _I64, 0), (3, _STRUCT, metadata))
-
-
-def _encoded(values: np.ndarray) -> tuple[int, np.ndarray | None, np.ndarray]:
-    """A page's encoding, its dictionary if it has one, and its body."""
+        is_valid = column.is_valid[starts[0] : starts[-1]]
+        counts = [np.count_nonzero(piece) for piece in np.split(is_valid, rows[1:-1])]
+        values, rows = values[is_valid], np.cumsum([0, *counts])
+    pieces = np.split(values, rows[1:-1])
     if values.dtype == bool:
-        return _PLAIN, None, np.packbits(values, bitorder="little")
-    if not len(values):
-        return _PLAIN, None, values
+        return (_Page(_PLAIN, np.packbits(piece, bitorder="little")) for piece in pieces)
     bits = frozen(values.view(f"i{values.itemsize}"))
     if values.dtype.kind == "i":
-        return _DELTA, None, delta_encoded(bits, values.itemsize == 4)
-    firsts, body = dictionary_encoded(bits)
-    return (_DICTIONARY, values[firsts], body) if len(firsts) else (_PLAIN, None, values)
+        out, pages = delta_pages(bits, rows)
+        made = zip(pieces, np.split(out, pages[:, 0]), pages[:, 1:], strict=False)
+        return (
+            _Page(_DELTA, body, None, bounds.astype(values.dtype))
+            if len(piece)
+            else _Page(_PLAIN, piece)
+            for piece, body, bounds in made
+        )
+    out, keys, pages = dictionary_pages(bits, rows)
+    bodies, dictionaries = (
+        np.split(out, pages[:, 0]),
+        np.split(keys.view(values.dtype), pages[:, 1]),
+    )
+    return (
+        _Page(_DICTIONARY, body, dictionary, _bounds(column, dictionary))
+        if len(dictionary)
+        else _Page(_PLAIN, piece, None, _bounds(column, piece))
+        for piece, body, dictionary in zip(pieces, bodies, dictionaries, strict=False)
+    )
 
 
-def _statistics(column: _Column, values: np.ndarray, n_nulls: int) -> bytes:
-    if len(values) and (values.dtype.kind == "i" or column.name.decode() in _FILTERED_ON):
-        low, high = values.min(), values.max()
-        if low <= high:  # not if there is a NaN
-            bounds = (5, _BINARY, high.tobytes()), (6, _BINARY, low.tobytes())
-            return _struct((3, _I64, n_nulls), *bounds)
-    return _struct((3, _I64, n_nulls))
+def _bounds(column: _Column, values: np.ndarray) -> np.ndarray | None:
+    if not len(values) or column.name not in _FILTERED_ON:
+        return None
+    bounds = np.array([values.min(), values.max()])
+    return bounds if bounds[0] <= bounds[1] else None  # not if there is a NaN
 
 
-def _write_page(
-    draft: Draft, kind: int, header: tuple[int, int, bytes], levels: bytes, body: np.ndarray
+def _add_chunk(content: bytearray, offset: int, column: _Column, page: _Page, rows: slice) -> bytes:
+    """Add a column's pages to what will be written at `offset`. Gives their entry in the footer."""
+    count, levels, n_nulls, start = rows.stop - rows.start, b"", 0, offset + len(content)
+    if column.is_valid is not None:
+        n_nulls = count - int(np.count_nonzero(column.is_valid[rows]))
+        packed = np.packbits(column.is_valid[rows], bitorder="little").tobytes()
+        levels = varint(len(packed) << 1 | 1) + packed
+        levels = struct.pack("<I", len(levels)) + levels
+    if page.dictionary is not None:
+        header = struct_of((1, I32, len(page.dictionary)), (2, I32, _PLAIN))
+        _add_page(content, 2, (7, STRUCT, header), b"", page.dictionary)
+    data_start = offset + len(content)
+    header = struct_of((1, I32, count), (2, I32, page.encoding), (3, I32, _RLE), (4, I32, _RLE))
+    _add_page(content, 0, (5, STRUCT, header), levels, page.body)
+    size, statistics = offset + len(content) - start, [(3, I64, n_nulls)]
+    if page.bounds is not None:
+        both, width = page.bounds.tobytes(), page.bounds.itemsize
+        statistics += [(5, BINARY, both[width:]), (6, BINARY, both[:width])]
+    metadata = struct_of(
+        (1, I32, column.kind),
+        (2, LIST, _encodings(page.encoding)),
+        (3, LIST, list_of(BINARY, [varint(len(column.name)) + column.name])),
+        (4, I32, 0),
+        (5, I64, count),
+        (6, I64, size),
+        (7, I64, size),
+        (9, I64, data_start),
+        *([] if page.dictionary is None else [(11, I64, start)]),
+        (12, STRUCT, struct_of(*statistics)),
+    )
+    return struct_of((2, I64, 0), (3, STRUCT, metadata))
+
+
+@cache
+def _encodings(encoding: int) -> bytes:
+    used = [_RLE, _PLAIN, encoding] if encoding == _DICTIONARY else [_RLE, encoding]
+    return list_of(I32, [varint(2 * number) for number in used])
+
+
+def _add_page(
+    content: bytearray, kind: int, header: tuple[int, int, bytes], levels: bytes, body: np.ndarray
 ) -> None:
     size = len(levels) + body.nbytes
-    draft.write(_struct((1, _I32, kind), (2, _I32, size), (3, _I32, size), header) + levels)
-    draft.write(body.view(np.uint8).data)
-
-
-def _struct(*fields: tuple[int, int, int | bytes]) -> bytes:
-    """Thrift's compact form. Fields are (number, type, value), in order, and not negative."""
-    out, last = [], 0
-    for number, kind, value in fields:
-        out.append(_field(number - last, kind, value))
-        last = number
-    return b"".join(out) + b"\0"
-
-
-@lru_cache(maxsize=1024)
-def _field(step: int, kind: int, value: int | bytes) -> bytes:
-    head = bytes([step << 4 | kind])
-    if isinstance(value, int):
-        return head + _varint(2 * value)
-    return head + (_varint(len(value)) + value if kind == _BINARY else value)
-
-
-def _list(kind: int, items: list[bytes]) -> bytes:
-    count = len(items)
-    head = bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + _varint(count)
-    return head + b"".join(items)
-
-
-@lru_cache(maxsize=4096)
-def _varint(number: int) -> bytes:
-    out = bytearray()
-    while number >= 128:
-        out.append(number & 127 | 128)
-        number >>= 7
-    out.append(number)
-    return bytes(out)
+    content += struct_of((1, I32, kind), (2, I32, size), (3, I32, size), header) + levels
+    content += body.view(np.uint8).data
