@@ -8,20 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hmtree.cosmology import SPEED_OF_LIGHT
-from hmtree.jobs.blocks import holding, of_snapshots, overlapping, places, reaching, waves
+from hmtree.jobs.blocks import holding, load_within, of_snapshots, reaching, rows_of, waves
 from hmtree.jobs.ids import ids_of
 from hmtree.jobs.job import Job, Task, collect
 from hmtree.jobs.workspace import Input, Workspace
 from hmtree.parameters import Values
-from hmtree.store.manifest import Output, Part, Span
+from hmtree.store.manifest import Output, Part
 from hmtree.trees.sky import Sky
-
-_POINT = pa.struct(
-    {name: pa.float64() for name in ("chi", "x", "y", "z")}
-    | {name: pa.float32() for name in ("vx", "vy", "vz")}
-    | {"mass": pa.float64()}
-)
-_NO_TRACKS = pa.Table.from_batches([], pa.schema({"halo_id": pa.int64(), "point": _POINT}))
+from hmtree.trees.tracks import NO_POINTS, as_points, track_block
 
 
 def sky_of(job: Job, parameters: Values) -> Sky:
@@ -39,7 +33,9 @@ def sky_of(job: Job, parameters: Values) -> Sky:
 def make_lightcone(job: Job, method: str, parameters: Values, key: str) -> Output:
     """Write `<method>_lightcone` and `<method>_observers`."""
     sky, relation = sky_of(job, parameters), f"{method}_lightcone"
-    halves, low, high = _half_steps(job, key, method, sky)
+    halves = _half_steps(job, key, method, sky) or job.run("Halving steps", key, [_no_halves])
+    corners = [corner for output in halves for corner in output.facts["corners"]] or [[0.0] * 3]
+    low, high = np.min(corners, axis=0).tolist(), np.max(corners, axis=0).tolist()
     copies = job.workspace.spill(None, sky.copies(low, high), key="observer")
     settings = vars(sky) | {
         "max_redshift": parameters["fill_to_redshift"] or np.inf,
@@ -66,10 +62,8 @@ def make_lightcone(job: Job, method: str, parameters: Values, key: str) -> Outpu
     return Output({relation: crossings, f"{method}_observers": [listed]}, facts)
 
 
-def _half_steps(
-    job: Job, key: str, method: str, sky: Sky
-) -> tuple[list[Output], list[float], list[float]]:
-    """The half steps of the epochs that the cone may meet, and the corners of a box around them."""
+def _half_steps(job: Job, key: str, method: str, sky: Sky) -> list[Output]:
+    """The half steps that the cone may meet."""
     chi = [snapshot["comoving_distance"] for snapshot in job.manifest.snapshots]
     reach = max(1, job.manifest.stages[f"{method}/trees"].facts["longest_link"])
     met = [
@@ -78,59 +72,22 @@ def _half_steps(
         for near, far in sky.distance_range()
         if chi[min(s + reach, len(chi) - 1)] <= far and chi[max(s - reach, 0)] >= near
     ]
-    everything = job.manifest.parts(f"{method}_trees")
-    trees = of_snapshots(everything, *range(min(met), max(met) + 1)) if met else everything[:1]
+    if not met:
+        return []
+    trees = of_snapshots(job.manifest.parts(f"{method}_trees"), *range(min(met), max(met) + 1))
     halos, spans = job.manifest.halos_of(method), [part.span for part in trees]
-    n_pieces = sum(len(_pieces(part.rows if met else 0, job.workspace)) for part in trees)
-    step = job.step("Following branches", key, len(trees) + 2 * n_pieces)
-    tracked: list[Output] = []
+    step, tracked = job.step("Following branches", key, len(trees)), list[Output]()
     for wave in waves(trees):
-        snapshot, earlier = trees[wave[0]].snapshot or 0, collect(tracked, "tracks")["tracks"]
-        track = partial(
-            _track, of_snapshots(halos, snapshot), earlier, spans, sky, chi[snapshot], bool(met)
-        )
+        own = of_snapshots(halos, trees[wave[0]].snapshot or 0)
+        track = partial(track_block, own, collect(tracked, "tracks")["tracks"], spans, sky, chi)
         tracked += step.run([partial(track, trees[i]) for i in wave])
-    later = reaching(tracked, "tracks")
+    later, wanted = reaching(tracked, "tracks"), reaching(tracked, "wanted")
     tasks = [
-        partial(_find_heirs, piece, later[i])
+        partial(_find_heirs, output["tracks"], [output["wanted"], *wanted[i]], later[i], chi)
         for i, output in enumerate(tracked)
-        for piece in output.parts["tracks"]
     ]
-    paths = collect(step.run(tasks), "paths")["paths"]
-    halves = step.run([partial(_halve, part, paths, chi) for part in paths])
-    corners = [corner for output in halves for corner in output.facts["corners"]] or [[0.0] * 3]
-    return halves, np.min(corners, axis=0).tolist(), np.max(corners, axis=0).tolist()
-
-
-def _track(
-    halos: Sequence[Part],
-    earlier: Sequence[Part],
-    spans: Sequence[Span],
-    sky: Sky,
-    chi: float,
-    is_met: bool,
-    trees: Part,
-    workspace: Workspace,
-) -> Output:
-    links = workspace.load(trees, "halo_id", "main_progenitor_id", "descendant_id")
-    links = links if is_met else links[:0]
-    main = ids_of(links["main_progenitor_id"])
-    inputs: dict[str, Input] = {
-        "halos": overlapping(halos, trees.span),
-        "trees": links,
-        "earlier_tracks": _rows_for(main, earlier, workspace) if earlier else _NO_TRACKS,
-    }
-    centre = sky.box_corner + sky.box_size / 2
-    tracks = workspace.sql("lightcone/track", inputs, chi=chi, centre=centre, box_size=sky.box_size)
-    facts = {"reaches": places(spans, main)}
-    pieces = [tracks[rows] for rows in _pieces(len(links), workspace)]
-    return Output({"tracks": [workspace.spill(trees.snapshot, piece) for piece in pieces]}, facts)
-
-
-def _pieces(n_rows: int, workspace: Workspace) -> list[slice]:
-    """A halo's two half steps are wide, so a task holds fewer haloes here than elsewhere."""
-    size = max(workspace.budget.halos // 3, 1)
-    return [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
+    paths = collect(job.run("Finding heirs", key, tasks), "paths")["paths"]
+    return job.run("Halving steps", key, [partial(_halve, part, paths, chi) for part in paths])
 
 
 def _rows_for(ids: np.ndarray, parts: Sequence[Part], workspace: Workspace) -> pa.Table:
@@ -142,11 +99,25 @@ def _rows_for(ids: np.ndarray, parts: Sequence[Part], workspace: Workspace) -> p
     return pa.concat_tables(pieces)
 
 
-def _find_heirs(own: Part, later: Sequence[Part], workspace: Workspace) -> Output:
-    tracks = workspace.load(own)
-    heirs = workspace.load_range(later, "main_progenitor_id", own.span) if later else tracks[:0]
-    paths = workspace.sql("lightcone/heir", {"tracks": tracks, "later_tracks": heirs})
-    return Output({"paths": [workspace.spill(own.snapshot, paths)]})
+def _find_heirs(
+    own: Part, wanted: Sequence[Part], later: Sequence[Part], chi: list[float], workspace: Workspace
+) -> Output:
+    """A halo's two half steps are wide, so each file of `paths` holds only a part of a block."""
+    tracks, listed = workspace.load(own), load_within(workspace, wanted, "halo_id", own.span)
+    ids, is_wanted = tracks["halo_id"].to_numpy(), np.zeros(len(tracks), bool)
+    is_wanted[rows_of(ids, listed["halo_id"].to_numpy())] = True
+    rows, size, paths = np.flatnonzero(is_wanted), max(workspace.budget.halos // 3, 1), []
+    for start in range(0, len(rows), size):
+        some = rows[start : start + size]
+        heirs = [tracks[:0]]
+        for table in map(workspace.load, later):
+            main = ids_of(table["main_progenitor_id"])
+            found = np.flatnonzero((main >= ids[some[0]]) & (main <= ids[some[-1]]))
+            heirs.append(table.take(found[is_wanted[rows_of(ids, main[found])]]))
+        inputs = {"tracks": tracks.take(some), "later_tracks": pa.concat_tables(heirs)}
+        points = {name: as_points(table, chi) for name, table in inputs.items()}
+        paths.append(workspace.spill(own.snapshot, workspace.sql("lightcone/heir", points)))
+    return Output({"paths": paths})
 
 
 def _halve(own: Part, paths: Sequence[Part], chi: list[float], workspace: Workspace) -> Output:
@@ -166,6 +137,13 @@ def _halve(own: Part, paths: Sequence[Part], chi: list[float], workspace: Worksp
         low, high = ([bound[end] for bound in bounds] for end in ("min", "max"))
         facts = {"corners": [low[1:], high[1:]], "shell": [low[0], high[0]]}
     return Output({"halves": [workspace.spill(snapshot, halves)]}, facts)
+
+
+def _no_halves(workspace: Workspace) -> Output:
+    """An empty file, which still has the columns."""
+    paths = workspace.sql("lightcone/heir", dict.fromkeys(("tracks", "later_tracks"), NO_POINTS))
+    part = workspace.spill(0, paths)
+    return _halve(part, [part], [0.0], workspace)
 
 
 def _in_shell(copies: pa.Table, shell: Sequence[float]) -> pa.Table:

@@ -11,6 +11,7 @@ from hmtree.parameters import Values
 
 MAX_COPIES = 2_000_000
 MAX_COPIES_ACROSS = 1000
+_MARGIN = 1e-3  # Mpc/h, for rounding
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,18 @@ class Sky:
             return [(0.0, self.depth)]
         centres = self.box_corner + self.box_size / 2 - np.array(self.observers)
         return list(zip(*_reach(centres, np.full(3, self.box_size / 2)), strict=True))
+
+    def may_meet(
+        self, position: Sequence[np.ndarray], slack: np.ndarray, near: float, far: np.ndarray
+    ) -> np.ndarray:
+        """Whether, within `slack` of each position, an observer may be `near` to `far` away."""
+        if self.depth is not None:
+            return np.full(len(slack), near <= self.depth + _MARGIN)
+        found, slack = np.zeros(len(slack), bool), slack + _MARGIN
+        for observer in self.observers:
+            distance = np.sqrt(sum((x - o) ** 2 for x, o in zip(position, observer, strict=True)))
+            found |= (distance + slack >= near) & (distance - slack <= far)
+        return found
 
     def copies(self, low: Sequence[float], high: Sequence[float]) -> dict[str, np.ndarray]:
         """Each observer's copies of the region from `low` to `high` that may be in view.
