@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hmtree.intrinsics import prefetch
 from hmtree.kernels import frozen, kernel
 
 _DIGIT_BITS = 12
@@ -34,6 +35,9 @@ def _sort(
     for i in range(len(keys)):
         bucket = np.uint64((keys[i] >> shift) - first)
         at = np.uint64(ends[bucket])
+        # The processor cannot foresee so many streams of writes.
+        prefetch(dealt, at + np.uint64(8))
+        prefetch(beside, at + np.uint64(8))
         dealt[at], beside[at], ends[bucket] = keys[i], values[i], ends[bucket] + 1
     words, spare, start = np.empty(largest, np.int64), np.empty(largest, np.int64), 0
     for k in range(n_buckets):
@@ -92,10 +96,22 @@ def _sort_by_digit(words: np.ndarray, out: np.ndarray, shift: int, width: int) -
         places[slot] += 1
 
 
-@kernel
 def permuted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`values[order]`, without numpy's checks."""
     out = np.empty(len(order), values.dtype)
-    for i in range(len(order)):
-        out[i] = values[np.uint64(order[i])]
+    copy_rows(values, order, out, order[:0])
     return out
+
+
+def copy_rows(values: np.ndarray, rows: np.ndarray, out: np.ndarray, where: np.ndarray) -> None:
+    """`out[where] = values[rows]` for arrays of one type, unchecked. No `where` means in turn."""
+    bits = f"i{values.itemsize}"  # so that few kinds are compiled
+    source = frozen(np.ascontiguousarray(values).view(bits))
+    rows, where = (frozen(np.ascontiguousarray(array, np.int64)) for array in (rows, where))
+    _copy_rows(source, rows, out.view(bits), where)
+
+
+@kernel
+def _copy_rows(values: np.ndarray, rows: np.ndarray, out: np.ndarray, where: np.ndarray) -> None:
+    for i in range(len(rows)):
+        out[np.uint64(where[i] if len(where) else i)] = values[np.uint64(rows[i])]

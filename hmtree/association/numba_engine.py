@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from hmtree.association.ranges import Join
+from hmtree.intrinsics import prefetch
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import kernel
 from hmtree.sorting import permuted, sort_keys
@@ -19,7 +20,8 @@ _SHARES = ("halo_id", "progenitor_id", "n_shared", "shared_weight")
 # A stretch is cut from this many samples, taken this many tracers apart.
 _SAMPLES, _SAMPLING = 32, 256
 _TRACERS_A_PAIR, _LEAST_PAIRS = 5, 2**16
-_TABLE_BITS, _CACHE_BITS = 15, 18
+_TABLE_BITS, _CACHE_BITS = 15, 19
+_LOT = 256
 _MIX, _OTHER_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
 
 
@@ -58,8 +60,9 @@ def _read(join: Join, snapshot: int, workspace: Workspace) -> _Tracers:
 
 
 def _by_halo(pairs: np.ndarray) -> pa.Table:
-    order = sort_keys(pairs[:, 0])[1]
-    return pa.table({name: permuted(pairs[:, i], order) for i, name in enumerate(_SHARES)})
+    owners, order = sort_keys(pairs[:, 0])
+    columns = (permuted(pairs.ravel()[i:], 4 * order) for i in (1, 2, 3))
+    return pa.table([owners, *columns], _SHARES)
 
 
 def _share(now: _Tracers, earlier: list[_Tracers], scale: float) -> Iterator[np.ndarray]:
@@ -101,17 +104,14 @@ def _join(
         _fill(heads, chain, ids, cuts[stretch], cuts[stretch + 1])
         for other in range(n_others):
             other_ids, other_halos, other_cuts = others[other]
-            for file in range(other_cuts.shape[1]):
-                rows = slice(other_cuts[stretch, file], other_cuts[stretch + 1, file])
-                found = _probe(heads, chain, ids, other_ids[rows], matches)
-                while found < 0:
-                    matches = np.empty((2 * len(matches), 2), np.int32)
-                    found = _probe(heads, chain, ids, other_ids[rows], matches)
-                while count + found > len(pairs):
-                    pairs = np.concatenate((pairs, pairs))
-                count = _tally(
-                    matches[:found], halos, weights, other_halos[rows], scale, cache, pairs, count
-                )
+            starts, stops = other_cuts[stretch], other_cuts[stretch + 1]
+            found = _probe(heads, chain, ids, other_ids, starts, stops, matches)
+            while found < 0:
+                matches = np.empty((2 * len(matches), 2), np.int32)
+                found = _probe(heads, chain, ids, other_ids, starts, stops, matches)
+            while count + found > len(pairs):
+                pairs = np.concatenate((pairs, pairs))
+            count = _tally(matches[:found], halos, weights, other_halos, scale, cache, pairs, count)
         stretch += 1
     return pairs[:count], stretch
 
@@ -135,7 +135,13 @@ def _fill(
 
 @kernel
 def _probe(
-    heads: np.ndarray, chain: np.ndarray, ids: np.ndarray, others: np.ndarray, matches: np.ndarray
+    heads: np.ndarray,
+    chain: np.ndarray,
+    ids: np.ndarray,
+    others: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    matches: np.ndarray,
 ) -> int:
     """List the (row, other row) with equal IDs and count them, or give -1 if there is no room.
 
@@ -143,10 +149,18 @@ def _probe(
     wrong half the time.
     """
     end, at, found, room = np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(len(matches))
-    if len(others) >= len(matches):
-        return -1
-    for other in range(len(others)):
-        row = heads[_slot(others[other] * _MIX, _TABLE_BITS)]
+    for file in range(len(starts)):
+        if np.int64(end) + stops[file] - starts[file] >= len(matches):
+            return -1
+        for other in range(np.uint64(starts[file]), np.uint64(stops[file])):
+            matches[end, 0], matches[end, 1] = (
+                heads[_slot(others[other] * _MIX, _TABLE_BITS)],
+                other,
+            )
+            end += np.uint64(1)
+    count, end = end, np.uint64(0)
+    for i in range(count):
+        row, other = matches[i, 0], matches[i, 1]
         matches[end, 0], matches[end, 1] = row, other
         end += np.uint64(row >= 0)
     while at < end < room:
@@ -174,18 +188,27 @@ def _tally(
 
     A pair's row is looked for in one slot of a small cache. If another pair has taken the slot,
     it gets a second row, which costs nothing: rows are added up later in any case.
+
+    Each step goes over a lot of matches before the next, so that their waits for memory overlap.
     """
-    for i in range(len(matches)):
-        halo, other = halos[np.uint64(matches[i, 0])], other_halos[np.uint64(matches[i, 1])]
-        weight = np.int64(np.ceil(np.float64(weights[np.uint64(matches[i, 0])]) * scale))
-        slot = _slot(halo * _MIX + other * _OTHER_MIX, _CACHE_BITS)
-        row = np.uint64(cache[slot])
-        if pairs[row, 0] == halo and pairs[row, 1] == other:
+    lot = np.empty((_LOT, 5), np.int64)
+    for first in range(0, len(matches), _LOT):
+        some = matches[first : first + _LOT]
+        for i in range(len(some)):
+            halo, other = halos[np.uint64(some[i, 0])], other_halos[np.uint64(some[i, 1])]
+            lot[i, 0], lot[i, 1] = halo, other
+            lot[i, 2] = np.int64(np.ceil(np.float64(weights[np.uint64(some[i, 0])]) * scale))
+            lot[i, 3] = _slot(halo * _MIX + other * _OTHER_MIX, _CACHE_BITS)
+        for i in range(len(some)):
+            lot[i, 4] = cache[np.uint64(lot[i, 3])]
+            prefetch(pairs, 4 * lot[i, 4])
+        for i in range(len(some)):
+            halo, other, weight, row = lot[i, 0], lot[i, 1], lot[i, 2], np.uint64(lot[i, 4])
+            if pairs[row, 0] != halo or pairs[row, 1] != other:
+                row = np.uint64(cache[np.uint64(lot[i, 3])])
+                if pairs[row, 0] != halo or pairs[row, 1] != other:
+                    row, cache[np.uint64(lot[i, 3])], count = np.uint64(count), count, count + 1
+                    pairs[row, 0], pairs[row, 1], pairs[row, 2], pairs[row, 3] = halo, other, 0, 0
             pairs[row, 2] += 1
             pairs[row, 3] += weight
-        else:
-            pairs[count, 0], pairs[count, 1] = halo, other
-            pairs[count, 2], pairs[count, 3] = 1, weight
-            cache[slot] = count
-            count += 1
     return count

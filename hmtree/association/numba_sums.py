@@ -8,6 +8,7 @@ import pyarrow as pa
 from hmtree.jobs.blocks import Block, gather, rows_of
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import kernel
+from hmtree.sorting import permuted
 from hmtree.store.manifest import Part
 
 
@@ -39,17 +40,17 @@ def sums_by_numba(
         tuple(other[axis].astype(np.float32, copy=False) for axis in "xyz"),
         box_size,
     )
-    n_shared, n_tracers = n_shared[order], other["n_tracers"][order]
+    n_shared, n_tracers = permuted(n_shared, order), permuted(other["n_tracers"], order)
     return pa.table(
         {
             "snapshot": np.full(len(row), block.snapshot, np.int32),
-            "halo_id": ids[row],
-            "progenitor_id": progenitor[order],
-            "gap": (block.snapshot - other["snapshot"][order]).astype(np.int32, copy=False),
+            "halo_id": permuted(ids, row),
+            "progenitor_id": permuted(progenitor, order),
+            "gap": permuted(block.snapshot - other["snapshot"].astype(np.int32, copy=False), order),
             "n_shared": n_shared,
             "f_donate": n_shared / n_tracers,
-            "f_match": f_match[order],
-            "distance": distance[order],
+            "f_match": permuted(f_match, order),
+            "distance": permuted(distance, order),
             "progenitor_n_tracers": n_tracers,
         }
     )

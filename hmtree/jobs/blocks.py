@@ -18,6 +18,7 @@ from hmtree.jobs.budget import Budget
 from hmtree.jobs.ids import NONE, ids_of
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import frozen, kernel
+from hmtree.sorting import copy_rows, permuted
 from hmtree.store.manifest import Output, Part, Span
 
 _WORTH_SHARING = 50_000  # haloes; a smaller block spends more time starting than working
@@ -75,8 +76,8 @@ def overlapping(parts: Sequence[Part], span: Span) -> list[Part]:
 
 def places(parts: Sequence[Part] | Sequence[Span], ids: np.ndarray) -> list[int]:
     """The positions of the files or spans that hold any of these IDs."""
-    filled, which = _assign(parts, ids)
-    return filled[np.flatnonzero(np.bincount(which + 1)[1:])].tolist()
+    filled, _, counts = _assign(parts, ids)
+    return filled[counts[1:] > 0].tolist()
 
 
 def reaching(outputs: Sequence[Output], relation: str) -> defaultdict[int, list[Part]]:
@@ -139,9 +140,11 @@ def load_within(workspace: Workspace, parts: Sequence[Part], key: str, span: Spa
 
 def split_by_file(parts: Sequence[Part], ids: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
     """Each file whose range holds some of these IDs, with the positions of those IDs."""
-    filled, which = _assign(parts, ids)
-    for k in np.flatnonzero(np.bincount(which + 1)[1:]):
-        yield parts[filled[k]], np.flatnonzero(which == k)
+    filled, which, counts = _assign(parts, ids)
+    ends = np.cumsum(counts)
+    order = _dealt(which, ends - counts)
+    for k in np.flatnonzero(counts[1:]):
+        yield parts[filled[k]], order[ends[k] : ends[k + 1]]
 
 
 def gather(
@@ -149,27 +152,50 @@ def gather(
 ) -> dict[str, np.ndarray]:
     """Look up columns for these haloes, a file at a time. `NONE` gives `NONE`."""
     found: dict[str, np.ndarray] = {}
-    seen = ids == NONE
+    first = min((part.low for part in parts if part.rows), default=2**63 - 1)
+    _check_all_found(ids, (ids >= first) | (ids == NONE))
     for part, where in split_by_file(parts, ids):
         table = workspace.load(part, "halo_id", *columns)
-        rows = rows_of(table["halo_id"].to_numpy(), ids[where])
-        seen[where] = True
+        rows = rows_of(table["halo_id"].to_numpy(), permuted(ids, where))
         for name in columns:
             values = ids_of(table[name])
             if name not in found:
                 found[name] = np.full(len(ids), NONE, values.dtype)
-            found[name][where] = values[rows]
-    _check_all_found(ids, seen)
+            copy_rows(values.astype(found[name].dtype, copy=False), rows, found[name], where)
     return found or {name: np.full(len(ids), NONE) for name in columns}
 
 
-def _assign(
-    parts: Sequence[Part] | Sequence[Span], ids: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the non-empty files, and for each ID its file among those, or -1."""
+def _assign(parts: Sequence[Part] | Sequence[Span], ids: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The places of the non-empty files, each ID's file among those, and each file's count of IDs.
+
+    Those files count from 1, and 0 is for the IDs before them all.
+    """
     filled = [i for i in range(len(parts)) if parts[i].low <= parts[i].high]
-    lows = np.array([parts[i].low for i in filled], np.int64)
-    return np.array(filled, np.int64), np.searchsorted(lows, ids, "right") - 1
+    lows = np.array([0, *(parts[i].low for i in filled)], np.int64)
+    return np.array(filled, np.int64), *_search(lows, _frozen(ids))
+
+
+@kernel
+def _search(lows: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    which, counts = np.empty(len(ids), np.uint32), np.zeros(len(lows), np.int64)
+    for i in range(len(ids)):
+        file, left = 0, len(lows)
+        while left > 1:
+            file += (left >> 1) * (lows[np.uint64(file + (left >> 1))] <= ids[i])
+            left -= left >> 1
+        which[i] = file
+    for i in range(len(ids)):
+        counts[which[i]] += 1
+    return which, counts
+
+
+@kernel
+def _dealt(which: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    order = np.empty(len(which), np.int64)
+    for i in range(len(which)):
+        order[np.uint64(starts[which[i]])] = i
+        starts[which[i]] += 1
+    return order
 
 
 def _check_all_found(ids: np.ndarray, found: np.ndarray) -> None:

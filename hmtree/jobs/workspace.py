@@ -104,9 +104,9 @@ class Workspace:
         self.trim()
         connection = self._connection()
         tables = {name: table for name, table in inputs.items() if isinstance(table, pa.Table)}
-
         relations = {
-            name: f"given_{name}"
+            # The offset keeps filters in DuckDB. Handed to pyarrow, they take ten times as long.
+            name: f"(from given_{name} offset 0)"
             if name in tables
             else (given if isinstance(given, str) else self.scan(given))
             for name, given in inputs.items()

@@ -1,12 +1,8 @@
 """Varints and bit-packed integers in arrays of bytes, compiled. Packing is lowest bit first."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
+from hmtree.intrinsics import put_word, word_at
 from hmtree.kernels import kernel
 
 # Constants are passed as np.int64, or numba would compile the callee once for each.
@@ -16,31 +12,10 @@ _IN_ONE_WORD = 56
 _0, _1, _3, _7, _32 = map(np.uint64, (0, 1, 3, 7, 32))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), ir.IntType(64).as_pointer())
-
-
-@intrinsic
-def _word_at(_: Any, content: Any, at: Any) -> Any:
-    def emit(context: Any, builder: Any, *call: Any) -> Any:
-        return builder.load(_address(context, builder, *call), align=1)
-
-    return types.uint64(content, types.uint64), emit
-
-
-@intrinsic
-def _put_word(_: Any, out: Any, at: Any, word: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
-
-    return types.void(out, types.uint64, types.uint64), emit
-
-
 @kernel
 def get_int64(content: np.ndarray, at: Int) -> np.int64:
     """The little-endian integer at any byte."""
-    return np.int64(_word_at(content, at))
+    return np.int64(word_at(content, at))
 
 
 @kernel
@@ -92,7 +67,7 @@ def put_packed(out: np.ndarray, at: Int, values: np.ndarray, width: Int) -> Int:
 def _append(out: np.ndarray, state: tuple, value: np.uint64, width: np.uint64) -> tuple:
     """`state` is the place of the unfinished byte, its bits, and their number."""
     at, word, used = state[0], state[1] | value << state[2], state[2] + width
-    _put_word(out, at, word)
+    put_word(out, at, word)
     return at + (used >> _3), word >> (used & ~_7), used & _7
 
 
@@ -103,10 +78,10 @@ def get_packed(content: np.ndarray, at: Int, first: Int, width: Int, out: np.nda
     if width <= _IN_ONE_WORD:
         mask = (_1 << step) - _1
         for i in range(len(out)):
-            out[i], bit = _word_at(content, bit >> _3) >> (bit & _7) & mask, bit + step
+            out[i], bit = word_at(content, bit >> _3) >> (bit & _7) & mask, bit + step
     else:
         mask = (_1 << (step - _32)) - _1
         for i in range(len(out)):
-            low = _word_at(content, bit >> _3) >> (bit & _7) & np.uint64(0xFFFFFFFF)
-            high = _word_at(content, (bit + _32) >> _3) >> (bit & _7) & mask
+            low = word_at(content, bit >> _3) >> (bit & _7) & np.uint64(0xFFFFFFFF)
+            high = word_at(content, (bit + _32) >> _3) >> (bit & _7) & mask
             out[i], bit = low | high << _32, bit + step

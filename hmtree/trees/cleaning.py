@@ -13,7 +13,9 @@ from hmtree.jobs.job import Job, collect, total
 from hmtree.jobs.workspace import Workspace
 from hmtree.parameters import Values
 from hmtree.store.manifest import Output, Part
-from hmtree.trees.hosts import Surroundings, imported_plan, plan_block
+from hmtree.trees.hosts import BlockFiles, Surroundings, imported_plan, plan_merges
+
+_BLOCKS_A_TASK = 12
 
 
 def clean(job: Job, method: str, parameters: Values, key: str) -> Output:
@@ -28,10 +30,12 @@ def clean(job: Job, method: str, parameters: Values, key: str) -> Output:
         manifest.stages[f"{method}/trees"].facts["longest_link"],
     )
     imported = _imported(job, method) if parameters["cleaning_rules"] == "imported" else []
-    step = job.step("Cleaning", key, 2 * len(trees))
+    blocks = [BlockFiles(*files) for files in zip(trees, histories, runs, strict=True)]
+    epochs = [_lots(wave, job.workspace.budget.threads) for wave in waves(trees)]
+    step = job.step("Cleaning", key, 2 * sum(map(len, epochs)))
     merged: list[Output] = []
-    for wave in waves(trees):
-        snapshot = trees[wave[0]].snapshot or 0
+    for lots in epochs:
+        snapshot = trees[lots[0].start].snapshot or 0
         earlier = range(snapshot - reach, snapshot)
         around = Surroundings(
             of_snapshots(halos, snapshot),
@@ -46,15 +50,22 @@ def clean(job: Job, method: str, parameters: Values, key: str) -> Output:
         )
         given = of_snapshots(imported, snapshot)
         tasks = [
-            partial(imported_plan, trees[i], given, around)
+            partial(imported_plan, trees[lot], given, around)
             if given
-            else partial(plan_block, trees[i], histories[i], runs[i], around, parameters)
-            for i in wave
+            else partial(plan_merges, blocks[lot], around, parameters)
+            for lot in lots
         ]
-        plans = collect(step.run(tasks), "plan")["plan"]
-        merged += step.run([partial(_follow_chains, relation, plan, plans) for plan in plans])
+        planned = step.run(tasks)
+        plans = collect(planned, "plan")["plan"]
+        merged += step.run([partial(_merge, relation, p.parts["plan"], plans) for p in planned])
     facts = {name: total(merged, name) for name in ("flagged", "merged")}
     return Output(collect(merged, relation), facts)
+
+
+def _lots(blocks: Sequence[int], threads: int) -> list[slice]:
+    """Consecutive blocks for each task: as many as still give every thread as many tasks."""
+    count = min(len(blocks), threads * -(-len(blocks) // (threads * _BLOCKS_A_TASK)))
+    return [slice(lot[0], lot[-1] + 1) for lot in np.array_split(blocks, count)]
 
 
 def _imported(job: Job, method: str) -> list[Part]:
@@ -69,14 +80,19 @@ def _imported(job: Job, method: str) -> list[Part]:
     return parts
 
 
-def _follow_chains(relation: str, own: Part, plans: Sequence[Part], workspace: Workspace) -> Output:
-    plan = workspace.load(own)
-    ids, host, mass = _reachable(plan, plans, workspace)
-    final = final_hosts(ids, host, mass)[np.searchsorted(ids, plan["halo_id"].to_numpy())]
-    merges = plan.append_column("merged_into_id", or_null(final))
-    merges = merges.append_column("snapshot", [np.full(len(plan), own.snapshot, np.int32)])
-    facts = {"flagged": len(plan), "merged": int((final != NONE).sum())}
-    return Output({relation: [workspace.write(relation, own.snapshot, merges)]}, facts)
+def _merge(relation: str, own: list[Part], plans: Sequence[Part], workspace: Workspace) -> Output:
+    """Follow the chains of hosts from these of an epoch's plans."""
+    output = Output({relation: []}, {"flagged": 0, "merged": 0})
+    for part in own:
+        plan = workspace.load(part)
+        ids, host, mass = _reachable(plan, plans, workspace)
+        final = final_hosts(ids, host, mass)[np.searchsorted(ids, plan["halo_id"].to_numpy())]
+        merges = plan.append_column("merged_into_id", or_null(final))
+        merges = merges.append_column("snapshot", [np.full(len(plan), part.snapshot, np.int32)])
+        output.parts[relation].append(workspace.write(relation, part.snapshot, merges))
+        output.facts["flagged"] += len(plan)
+        output.facts["merged"] += int((final != NONE).sum())
+    return output
 
 
 def _reachable(

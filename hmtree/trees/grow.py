@@ -8,6 +8,7 @@ import pyarrow as pa
 from hmtree.jobs.blocks import gather, places, rows_of
 from hmtree.jobs.ids import NONE, ids_of
 from hmtree.jobs.workspace import Workspace
+from hmtree.sorting import permuted
 from hmtree.store.manifest import Output, Part, Span
 
 # Ratios of masses are ratios of particle counts, and must not miss a threshold by rounding.
@@ -88,7 +89,7 @@ def _children(
     found["row"] = rows_of(own["halo_id"], found["descendant"])
     found["is_side"] = found["halo_id"] != own["main"][found["row"]]
     order = np.argsort(2 * found["row"] + found["is_side"], kind="stable")
-    found = {name: values[order] for name, values in found.items()}
+    found = {name: permuted(values, order) for name, values in found.items()}
     before = np.cumsum(found["size"]) - found["size"]
     is_first = np.diff(found["row"], prepend=-1) != 0
     found["offset"] = 1 + before - np.maximum.accumulate(np.where(is_first, before, 0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,15 @@ _NO_HOSTS = pa.Table.from_batches(
 _OF_HALO = ("n_particles", "n_tracers", "x", "y", "z")
 # The search for a near host starts this far out, in Mpc/h, and widens until it covers the box.
 _FIRST_RADIUS, _WIDENING = 4.0, 4
+_FLAGGED_SIZE = 6  # a flagged halo's part of the budget, in haloes
+
+
+class BlockFiles(NamedTuple):
+    """A block's files of the tree index."""
+
+    trees: Part
+    histories: Part
+    runs: Part
 
 
 @dataclass(frozen=True)
@@ -47,18 +57,34 @@ class Surroundings:
         return found or self.halos[:1]
 
 
-def plan_block(
-    trees: Part,
-    histories: Part,
-    runs: Part,
-    around: Surroundings,
-    parameters: Values,
-    workspace: Workspace,
+def plan_merges(
+    blocks: Sequence[BlockFiles], around: Surroundings, parameters: Values, workspace: Workspace
 ) -> Output:
-    """Flag a block's haloes and find their hosts."""
+    """Flag the haloes of consecutive blocks, and find their hosts.
+
+    A search goes over much of the epoch, so it is made for the haloes of several blocks at once.
+    """
     is_released = parameters["cleaning_rules"] != "paper"
     # The paper flags beyond kappa, and the released code at kappa too.
     kappa = parameters["kappa"] * (1 - ROUNDING if is_released else 1 + ROUNDING)
+    parameters, most = parameters | {"kappa": kappa}, workspace.budget.halos // _FLAGGED_SIZE
+    plans, lot, runs = [], list[pa.Table](), list[Part]()
+    for block in blocks:
+        flagged = _flag(block, around, parameters, workspace)
+        if lot and sum(map(len, lot)) + len(flagged) > most:
+            plans.append(_plan(pa.concat_tables(lot), runs, around, parameters, workspace))
+            lot, runs = [], []
+        lot.append(flagged)
+        runs.append(block.runs)
+    plans.append(_plan(pa.concat_tables(lot), runs, around, parameters, workspace))
+    return Output({"plan": plans})
+
+
+def _flag(
+    block: BlockFiles, around: Surroundings, parameters: Values, workspace: Workspace
+) -> pa.Table:
+    (trees, histories, _), kappa = block, parameters["kappa"]
+    is_released = parameters["cleaning_rules"] != "paper"
     links = workspace.load(trees, "halo_id", "main_progenitor_id", "is_potential_split")
     past = workspace.load(histories, "mass", "peak_mass", "peak_depth")
     inherited = _NO_HOSTS if is_released else _inherited(links, around, workspace)
@@ -69,32 +95,46 @@ def plan_block(
         may_be |= links["is_potential_split"].to_numpy()
     rows = np.flatnonzero(may_be)
     inputs = {"trees": links.take(rows), "histories": past.take(rows), "inherited": inherited}
-    flagged = workspace.sql("cleaning/flag", inputs, **parameters | {"kappa": kappa})
+    flagged = workspace.sql("cleaning/flag", inputs, **parameters)
     halos = workspace.load_all(overlapping(around.halos, trees.span), "halo_id", *_OF_HALO)
     halos = halos.take(rows_of(halos["halo_id"].to_numpy(), flagged["halo_id"].to_numpy()))
     for name in _OF_HALO:
         flagged = flagged.append_column(name, halos[name])
+    return flagged
+
+
+def _plan(
+    flagged: pa.Table,
+    runs: Sequence[Part],
+    around: Surroundings,
+    parameters: Values,
+    workspace: Workspace,
+) -> Part:
     if not len(flagged):
         hosts = _NO_HOSTS
-    elif is_released:
-        hosts = _released_hosts(flagged, runs, around, kappa, parameters["host_radius"], workspace)
-        flagged = flagged.filter(np.isin(flagged["halo_id"], hosts["halo_id"]))
-    else:
+    elif parameters["cleaning_rules"] == "paper":
         hosts = _paper_hosts(flagged, runs, around, workspace)
+    else:
+        kappa, radius = parameters["kappa"], parameters["host_radius"]
+        hosts = _released_hosts(flagged, runs, around, kappa, radius, workspace)
+        flagged = flagged.filter(np.isin(flagged["halo_id"], hosts["halo_id"]))
     plan = workspace.sql("cleaning/plan", {"flagged": flagged, "hosts": hosts})
-    return Output({"plan": [workspace.spill(trees.snapshot, plan)]})
+    return workspace.spill(runs[0].snapshot, plan)
 
 
 def imported_plan(
-    trees: Part, source_merges: Sequence[Part], around: Surroundings, workspace: Workspace
+    trees: Sequence[Part], source_merges: Sequence[Part], around: Surroundings, workspace: Workspace
 ) -> Output:
-    """`plan_block`, where the source says which haloes are merged, and into which."""
-    inputs = {
-        "halos": overlapping(around.halos, trees.span),
-        "source_merges": overlapping(source_merges, trees.span),
-    }
-    plan = workspace.sql("cleaning/imported", inputs, low=trees.low, high=trees.high)
-    return Output({"plan": [workspace.spill(trees.snapshot, plan)]})
+    """`plan_merges`, where the source says which haloes are merged, and into which."""
+    plans = []
+    for part in trees:
+        inputs = {
+            "halos": overlapping(around.halos, part.span),
+            "source_merges": overlapping(source_merges, part.span),
+        }
+        plan = workspace.sql("cleaning/imported", inputs, low=part.low, high=part.high)
+        plans.append(workspace.spill(part.snapshot, plan))
+    return Output({"plan": plans})
 
 
 def _inherited(links: pa.Table, around: Surroundings, workspace: Workspace) -> pa.Table:
@@ -114,11 +154,11 @@ def _inherited(links: pa.Table, around: Surroundings, workspace: Workspace) -> p
 
 
 def _paper_hosts(
-    flagged: pa.Table, runs: Part, around: Surroundings, workspace: Workspace
+    flagged: pa.Table, runs: Sequence[Part], around: Surroundings, workspace: Workspace
 ) -> pa.Table:
     inputs: dict[str, Input] = {
         "flagged": flagged,
-        "own_runs": [runs],
+        "own_runs": runs,
         "runs": around.runs,
         "progenitors": around.progenitors,
     }
@@ -137,19 +177,19 @@ def _paper_hosts(
 
 def _released_hosts(
     flagged: pa.Table,
-    runs: Part,
+    runs: Sequence[Part],
     around: Surroundings,
     kappa: float,
     radius: float,
     workspace: Workspace,
 ) -> pa.Table:
-    own = workspace.load(runs, "halo_id", "run_start", "run_end")
-    own = own.filter(np.isin(own["halo_id"], flagged["halo_id"]))
+    tables = (workspace.load(part, "halo_id", "run_start", "run_end") for part in runs)
+    own = pa.concat_tables(t.filter(np.isin(t["halo_id"], flagged["halo_id"])) for t in tables)
     first, last = (holding(around.tree_order, own[n].to_numpy()) for n in ("run_start", "run_end"))
     inputs, grid = _search(flagged, around, radius)
     near = around.near(flagged["x"].to_numpy(), radius)
     inputs |= {
-        "own_runs": [runs],
+        "own_runs": runs,
         "runs": _beside(around.runs, near),
         "progenitors": _beside(around.progenitors, near),
         "tree_order": [part for part in around.tree_order if part in first or part in last],

@@ -8,6 +8,7 @@ from hmtree.errors import HmtreeError
 from hmtree.jobs.blocks import rows_of
 from hmtree.jobs.ids import NONE
 from hmtree.jobs.workspace import Workspace
+from hmtree.sorting import copy_rows, permuted
 from hmtree.store.manifest import Output, Part, Span
 
 
@@ -75,11 +76,13 @@ def write_stretch(
     columns = {name: np.empty(count, kind) for name, kind in kinds.items()}
     snapshot = np.empty(count, np.int32)
     for part in numbered:
-        table = workspace.load_range([part], "order", span, "order", *kinds)
-        rows = table["order"].to_numpy() - span.low
-        snapshot[rows] = part.snapshot or 0
+        table = workspace.load(part)
+        order = table["order"].to_numpy()
+        rows = np.flatnonzero((order >= span.low) & (order <= span.high))
+        where = permuted(order, rows) - span.low
+        snapshot[where] = part.snapshot or 0
         for name, values in columns.items():
-            values[rows] = table[name].to_numpy()
+            copy_rows(table[name].to_numpy().astype(values.dtype, copy=False), rows, values, where)
     order = np.arange(span.low, span.high + 1)
     columns |= {
         "depth_first_id": order,

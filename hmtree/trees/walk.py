@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from hmtree.jobs.blocks import gather, rows_of
+from hmtree.jobs.blocks import gather, rows_of, split_by_file, waves
 from hmtree.jobs.ids import NONE
 from hmtree.jobs.workspace import Workspace
+from hmtree.kernels import frozen, kernel
+from hmtree.sorting import permuted
 from hmtree.store.manifest import Output, Part
+
+_OF_PEAK = ("earlier_peak", "earlier_peak_mass", "mass", "main_mass", "main_snapshot")
 
 
 def walk_block(
@@ -54,11 +58,13 @@ def _runs(
         head = gather(workspace, numbered, head["jump"][goes_on], *head)
         found.append((rows, depth, head["order"], head["run"]))
     order = np.argsort(np.concatenate([step[0] for step in found]), kind="stable")
-    rows, depth, start, length = (np.concatenate(c)[order] for c in zip(*found, strict=True))
+    rows, depth, start, length = (
+        permuted(np.concatenate(c), order) for c in zip(*found, strict=True)
+    )
     return {
-        "halo_id": own["halo_id"].to_numpy()[rows],
+        "halo_id": permuted(own["halo_id"].to_numpy(), rows),
         "snapshot": np.full(len(rows), snapshot, np.int32),
-        "mass": own["mass"].to_numpy()[rows],
+        "mass": permuted(own["mass"].to_numpy(), rows),
         "first_depth": depth,
         "run_start": start,
         "run_end": start + length - 1,
@@ -70,27 +76,43 @@ def _formation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each main branch first reaches half the present mass, and whether it starts there.
 
-    A walker steps from peak to earlier peak for as long as that still has half the mass. Blocks
-    are visited from the latest to the earliest, so that each is opened once.
+    A walker steps from peak to earlier peak for as long as that still has half the mass. Epochs
+    are visited from the latest to the earliest, so that each block is opened once.
     """
     half, walker = past["mass"].to_numpy() / 2, past["halo_id"].to_numpy().copy()
     z_form, is_lower_limit = np.empty(len(past)), np.empty(len(past), bool)
-    latest = walker.max(initial=NONE)
-    for part in reversed(grown):
-        if not part.rows or latest < part.low:
-            continue
-        here = np.flatnonzero(walker >= part.low)
-        table = workspace.load(part)
-        rows = rows_of(table["halo_id"].to_numpy(), walker[here])
-        goes_on = table["earlier_peak_mass"].to_numpy()[rows] >= half[here]
-        walker[here] = np.where(goes_on, table["earlier_peak"].to_numpy()[rows], NONE)
-        latest = walker.max()
-        here, rows = here[~goes_on], rows[~goes_on]
-        mass, before, snapshot = (
-            table[name].to_numpy()[rows] for name in ("mass", "main_mass", "main_snapshot")
-        )
-        a, a_before = 1 / (1 + z[part.snapshot]), 1 / (1 + z[snapshot])
-        between = 1 / (a_before + (a - a_before) * (half[here] - before) / (mass - before)) - 1
-        is_lower_limit[here] = snapshot == NONE
-        z_form[here] = np.where(snapshot == NONE, z[part.snapshot], between)
+    walking = np.arange(len(past))
+    for wave in reversed(waves(grown)):
+        for part, where in split_by_file([grown[i] for i in wave], permuted(walker, walking)):
+            table, here = workspace.load(part), permuted(walking, where)
+            rows = rows_of(table["halo_id"].to_numpy(), permuted(walker, here))
+            peaks = (frozen(table[name].to_numpy()) for name in _OF_PEAK)
+            _step(*peaks, rows, here, half, z, z[part.snapshot], walker, z_form, is_lower_limit)
+        walking = np.flatnonzero(walker != NONE)
     return z_form, is_lower_limit
+
+
+@kernel
+def _step(
+    earlier_peak: np.ndarray,
+    earlier_peak_mass: np.ndarray,
+    mass: np.ndarray,
+    main_mass: np.ndarray,
+    main_snapshot: np.ndarray,
+    rows: np.ndarray,
+    here: np.ndarray,
+    half: np.ndarray,
+    z: np.ndarray,
+    z_here: float,
+    walker: np.ndarray,
+    z_form: np.ndarray,
+    is_lower_limit: np.ndarray,
+) -> None:
+    """Move on or stop the walkers that are `here`, at these rows of a block."""
+    for k in range(len(here)):
+        i, row = np.uint64(here[k]), np.uint64(rows[k])
+        walker[i] = earlier_peak[row] if earlier_peak_mass[row] >= half[i] else NONE
+        a, a_before, before = 1 / (1 + z_here), 1 / (1 + z[main_snapshot[row]]), main_mass[row]
+        between = 1 / (a_before + (a - a_before) * (half[i] - before) / (mass[row] - before)) - 1
+        is_lower_limit[i] = main_snapshot[row] == NONE
+        z_form[i] = z_here if is_lower_limit[i] else between
