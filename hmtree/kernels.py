@@ -14,9 +14,10 @@ def kernel(function: F) -> F:
     """Compile with numba: cached, and free of the GIL so that threads run it side by side.
 
     Where the install is read-only, numba caches in the user's cache folder. Where that is
-    read-only too, the function is compiled on each run.
+    read-only too, the function is compiled on each run. The cache watches only the function's own
+    file: after changing a kernel that another module's kernels call, delete `__pycache__`.
     """
-    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     with suppress(RuntimeError):
         compiled.enable_caching()
     return cast(F, compiled)

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 from unittest import mock
 
+import pandas  # noqa: F401  (or a command run in this process would hide it from pyarrow for good)
 import pytest
 from filelock import FileLock
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from hmtree.jobs.blocks import Block, gather, rows_of
 from hmtree.jobs.workspace import Workspace
-from hmtree.kernels import kernel
+from hmtree.kernels import frozen, kernel
 from hmtree.sorting import permuted
 from hmtree.store.manifest import Part
 
@@ -25,16 +25,14 @@ def sums_by_numba(
     ids = halos["halo_id"].to_numpy()
     row, progenitor, n_shared, weight = _add_up(
         rows_of(ids, shares["halo_id"].to_numpy()),
-        shares["progenitor_id"].to_numpy(),
-        shares["n_shared"].to_numpy(),
-        shares["shared_weight"].to_numpy(),
+        *(frozen(shares[n].to_numpy()) for n in ("progenitor_id", "n_shared", "shared_weight")),
         len(ids),
     )
     other = gather(workspace, earlier, progenitor, "snapshot", "n_tracers", *"xyz")
     f_match, distance, order = _rank(
         row,
         weight,
-        halos["total_weight"].to_numpy(),
+        frozen(halos["total_weight"].to_numpy()),
         scale,
         tuple(np.array(halos[axis], np.float32) for axis in "xyz"),
         tuple(other[axis].astype(np.float32, copy=False) for axis in "xyz"),
@@ -68,7 +66,7 @@ def _add_up(
     for i in range(len(row)):
         order[ends[row[i]]] = i
         ends[row[i]] += 1
-    out, count, start = np.empty((4, len(row)), np.int64), 0, 0
+    out, count, start = np.empty((4, len(row)), np.int64), 0, np.int64(0)
     for halo in range(n_halos):
         _sort_stretch(order, start, ends[halo], progenitor, progenitor)
         for k in range(start, ends[halo]):
@@ -99,7 +97,7 @@ def _rank(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """f_match, the distance, and the order that puts each halo's best match first."""
     worseness, distance, order = np.empty(len(row)), np.empty(len(row)), np.arange(len(row))
-    start = 0
+    start = np.int64(0)
     for i in range(len(row)):
         whole, square = total_weight[row[i]], 0.0
         worseness[i] = -(0.0 if whole == 0 else min(1.0, weight[i] / scale / whole))
@@ -109,13 +107,13 @@ def _rank(
         distance[i] = np.sqrt(square)
         if i + 1 == len(row) or row[i + 1] != row[i]:
             _sort_stretch(order, start, i + 1, worseness, distance)
-            start = i + 1
+            start = np.int64(i + 1)
     return -worseness, distance, order
 
 
 @kernel
 def _sort_stretch(
-    order: np.ndarray, start: int, stop: int, first: np.ndarray, second: np.ndarray
+    order: np.ndarray, start: np.int64, stop: int, first: np.ndarray, second: np.ndarray
 ) -> None:
     """Shell-sort a stretch of `order` by two keys, and then by its own values. Most are short."""
     gap = 1

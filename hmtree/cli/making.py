@@ -1,7 +1,7 @@
 """The commands that make trees."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,12 +20,15 @@ from hmtree.cli.options import (
 from hmtree.cli.progress import progress_report
 
 
-def _job() -> AbstractContextManager[Callable[[str, int, int], None]]:
+@contextmanager
+def _job(scheduler: str | None) -> Iterator[Callable[[str, int, int], None]]:
     """Set this process up for a job, and report its progress."""
-    from hmtree.jobs.process import reuse_freed_memory
+    from hmtree.jobs.process import hiding_idle_packages, reuse_freed_memory
 
     reuse_freed_memory()
-    return progress_report()
+    # Dask warns of a client whose packages are not those of its workers.
+    with nullcontext() if scheduler else hiding_idle_packages(), progress_report() as progress:
+        yield progress
 
 
 @with_tree_parameters
@@ -79,7 +82,7 @@ def ingest(
 
     Run again, it resumes an unfinished job, or adds the epochs that are new.
     """
-    with _job() as progress:
+    with _job(scheduler) as progress:
         summary = hmtree.ingest(
             source,
             store,
@@ -124,7 +127,7 @@ def build(
 
     Parameters that are not given keep their stored values.
     """
-    with _job() as progress:
+    with _job(scheduler) as progress:
         summary = hmtree.build(
             store,
             method=method,

@@ -2,8 +2,10 @@
 
 import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.abc import MetaPathFinder
 
 import psutil
 import pyarrow as pa
@@ -46,3 +48,22 @@ def seldom_collecting() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
+
+
+@contextmanager
+def hiding_idle_packages() -> Iterator[None]:
+    """Save the half second in which pyarrow imports pandas, and numba SciPy's linear algebra.
+
+    No job uses either. The two remember what they found, so only the command line does this.
+    """
+    sys.meta_path.insert(0, finder := _Hiding())
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+
+
+class _Hiding(MetaPathFinder):
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name in ("pandas", "scipy.linalg"):
+            raise ModuleNotFoundError(f"{name} is hidden during a job", name=name)

@@ -56,7 +56,7 @@ def _put_deltas(
             for i in range(_MINIBLOCK):
                 miniblock[i] -= least
                 bits |= miniblock[i]
-            width = 0
+            width = np.int64(0)
             for step in (32, 16, 8, 4, 2, 1, 1):
                 width += step * (bits >> (width + step - 1) != 0)
             out[widths + k] = width
@@ -98,7 +98,7 @@ def dictionary_pages(bits: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, 
     """
     out = np.empty(2 * (starts[-1] - starts[0]) + 256 * len(starts), np.uint8)
     keys = np.empty(_MAX_DICTIONARY * len(starts), bits.dtype)
-    indices = np.empty(np.diff(starts).max() + 64, np.int64)
+    indices = np.empty(starts[-1] - starts[0] + 64, np.int64)
     pages, n_keys = np.empty((len(starts) - 1, 2), np.int64), 0
     at: Int = np.int64(0)
     for k in range(len(pages)):

@@ -7,7 +7,9 @@ leaves any table with other types to pyarrow. Field numbers are those of `parque
 
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +44,22 @@ class _Page(NamedTuple):
     body: np.ndarray
     dictionary: np.ndarray | None = None
     bounds: np.ndarray | None = None
+
+
+@dataclass
+class _Content:
+    """Pages that will be written in one call, and the place in the file at which they end."""
+
+    end: int
+    pieces: list[bytes | memoryview] = field(default_factory=list)
+
+    def add_page(
+        self, kind: int, header: tuple[int, int, bytes], levels: bytes, body: np.ndarray
+    ) -> None:
+        size = len(levels) + body.nbytes
+        head = struct_of((1, I32, kind), (2, I32, size), (3, I32, size), header)
+        self.pieces += head, levels, body.data
+        self.end += len(head) + size
 
 
 def write_parquet(draft: Draft, table: pa.Table, row_group: int) -> None:
@@ -83,14 +101,14 @@ def _column(name: str, column: pa.ChunkedArray) -> _Column:
 def _write_groups(draft: Draft, columns: list[_Column], starts: np.ndarray) -> list[bytes]:
     """Write the row groups between these rows, and give their entries for the footer."""
     pages = [_pages(column, starts) for column in columns]
-    content, groups, rows = bytearray(), [], starts.tolist()
+    content, groups, rows = _Content(draft.size), [], starts.tolist()
     for k, group in enumerate(zip(*pages, strict=True)):
-        span, before = slice(rows[k], rows[k + 1]), len(content)
+        span, before = slice(rows[k], rows[k + 1]), content.end
         pairs = zip(columns, group, strict=True)
-        chunks = list_of(STRUCT, [_add_chunk(content, draft.size, *pair, span) for pair in pairs])
-        sizes = (2, I64, len(content) - before), (3, I64, span.stop - span.start)
+        chunks = list_of(STRUCT, [_add_chunk(content, *pair, span) for pair in pairs])
+        sizes = (2, I64, content.end - before), (3, I64, span.stop - span.start)
         groups.append(struct_of((1, LIST, chunks), *sizes))
-    draft.write(memoryview(content))
+    draft.write(b"".join(content.pieces))
     return groups
 
 
@@ -98,15 +116,15 @@ def _pages(column: _Column, starts: np.ndarray) -> Iterator[_Page]:
     values, rows = column.values[starts[0] : starts[-1]], starts - starts[0]
     if column.is_valid is not None:
         is_valid = column.is_valid[starts[0] : starts[-1]]
-        counts = [np.count_nonzero(piece) for piece in np.split(is_valid, rows[1:-1])]
+        counts = [np.count_nonzero(piece) for piece in _cut(is_valid, rows[1:])]
         values, rows = values[is_valid], np.cumsum([0, *counts])
-    pieces = np.split(values, rows[1:-1])
+    pieces = _cut(values, rows[1:])
     if values.dtype == bool:
         return (_Page(_PLAIN, np.packbits(piece, bitorder="little")) for piece in pieces)
     bits = frozen(values.view(f"i{values.itemsize}"))
     if values.dtype.kind == "i":
         out, pages = delta_pages(bits, rows)
-        made = zip(pieces, np.split(out, pages[:, 0]), pages[:, 1:], strict=False)
+        made = zip(pieces, _cut(out, pages[:, 0]), pages[:, 1:], strict=True)
         return (
             _Page(_DELTA, body, None, bounds.astype(values.dtype))
             if len(piece)
@@ -115,15 +133,19 @@ def _pages(column: _Column, starts: np.ndarray) -> Iterator[_Page]:
         )
     out, keys, pages = dictionary_pages(bits, rows)
     bodies, dictionaries = (
-        np.split(out, pages[:, 0]),
-        np.split(keys.view(values.dtype), pages[:, 1]),
+        _cut(out, pages[:, 0]),
+        _cut(keys.view(values.dtype), pages[:, 1]),
     )
     return (
         _Page(_DICTIONARY, body, dictionary, _bounds(column, dictionary))
         if len(dictionary)
         else _Page(_PLAIN, piece, None, _bounds(column, piece))
-        for piece, body, dictionary in zip(pieces, bodies, dictionaries, strict=False)
+        for piece, body, dictionary in zip(pieces, bodies, dictionaries, strict=True)
     )
+
+
+def _cut(values: np.ndarray, ends: np.ndarray) -> list[np.ndarray]:
+    return [values[start:end] for start, end in pairwise([0, *ends.tolist()])]
 
 
 def _bounds(column: _Column, values: np.ndarray) -> np.ndarray | None:
@@ -133,9 +155,9 @@ def _bounds(column: _Column, values: np.ndarray) -> np.ndarray | None:
     return bounds if bounds[0] <= bounds[1] else None  # not if there is a NaN
 
 
-def _add_chunk(content: bytearray, offset: int, column: _Column, page: _Page, rows: slice) -> bytes:
-    """Add a column's pages to what will be written at `offset`. Gives their entry in the footer."""
-    count, levels, n_nulls, start = rows.stop - rows.start, b"", 0, offset + len(content)
+def _add_chunk(content: _Content, column: _Column, page: _Page, rows: slice) -> bytes:
+    """Add a column's pages for a row group, and give their entry for the footer."""
+    count, levels, n_nulls, start = rows.stop - rows.start, b"", 0, content.end
     if column.is_valid is not None:
         n_nulls = count - int(np.count_nonzero(column.is_valid[rows]))
         packed = np.packbits(column.is_valid[rows], bitorder="little").tobytes()
@@ -143,11 +165,11 @@ def _add_chunk(content: bytearray, offset: int, column: _Column, page: _Page, ro
         levels = struct.pack("<I", len(levels)) + levels
     if page.dictionary is not None:
         header = struct_of((1, I32, len(page.dictionary)), (2, I32, _PLAIN))
-        _add_page(content, 2, (7, STRUCT, header), b"", page.dictionary)
-    data_start = offset + len(content)
+        content.add_page(2, (7, STRUCT, header), b"", page.dictionary)
+    data_start = content.end
     header = struct_of((1, I32, count), (2, I32, page.encoding), (3, I32, _RLE), (4, I32, _RLE))
-    _add_page(content, 0, (5, STRUCT, header), levels, page.body)
-    size, statistics = offset + len(content) - start, [(3, I64, n_nulls)]
+    content.add_page(0, (5, STRUCT, header), levels, page.body)
+    size, statistics = content.end - start, [(3, I64, n_nulls)]
     if page.bounds is not None:
         both, width = page.bounds.tobytes(), page.bounds.itemsize
         statistics += [(5, BINARY, both[width:]), (6, BINARY, both[:width])]
@@ -170,11 +192,3 @@ def _add_chunk(content: bytearray, offset: int, column: _Column, page: _Page, ro
 def _encodings(encoding: int) -> bytes:
     used = [_RLE, _PLAIN, encoding] if encoding == _DICTIONARY else [_RLE, encoding]
     return list_of(I32, [varint(2 * number) for number in used])
-
-
-def _add_page(
-    content: bytearray, kind: int, header: tuple[int, int, bytes], levels: bytes, body: np.ndarray
-) -> None:
-    size = len(levels) + body.nbytes
-    content += struct_of((1, I32, kind), (2, I32, size), (3, I32, size), header) + levels
-    content += body.view(np.uint8).data

@@ -3,6 +3,7 @@ import io
 import json
 import os
 import pty
+import shutil
 import subprocess
 import sys
 
@@ -144,6 +145,15 @@ def test_a_query_imports_nothing_that_only_a_job_needs(random_store):
     imported = {line.split("|")[-1].strip() for line in ran.stderr.splitlines()}
     assert "duckdb" in imported and not ran.returncode
     assert not imported & {"numba", "astropy", "scipy", "sqlalchemy", "h5py"}
+
+
+def test_a_job_leaves_idle_packages_unimported(random_store, tmp_path):
+    shutil.copytree(random_store(0)[1], tmp_path / "store")
+    env = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    ran = run_cli("build", tmp_path / "store", "--f-thresh", "0.4", env=env)
+    imported = {line.split("|")[-1].strip() for line in ran.stderr.splitlines()}
+    assert "numba" in imported and not ran.returncode
+    assert not imported & {"astropy", "pandas.core", "scipy.linalg._basic"}
 
 
 def test_help_and_completion_import_nothing_heavy():

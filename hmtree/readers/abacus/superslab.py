@@ -218,12 +218,12 @@ def _unpack(
     """
     tags = np.zeros(len(count), np.int64)
     for halo in range(len(count)):
-        values = packed[offset[halo] :][: count[halo]]
-        own_ids, own_weights, tagged = ids[filled[halo] :], weights[filled[halo] :], 0
-        for i in range(len(values)):
-            root = (values[i] >> 49) & 0x3FF
-            own_ids[i], own_weights[i] = values[i] & 0x7FFF7FFF7FFF, root * root
-            tagged += (values[i] >> 48) & 1
+        source, target, tagged = np.uint64(offset[halo]), np.uint64(filled[halo]), 0
+        for i in range(np.uint64(count[halo])):
+            value = packed[source + i]
+            root = (value >> 49) & 0x3FF
+            ids[target + i], weights[target + i] = value & 0x7FFF7FFF7FFF, root * root
+            tagged += (value >> 48) & 1
         filled[halo] += count[halo]
         tags[halo] = tagged
     return tags
