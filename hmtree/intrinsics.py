@@ -1,10 +1,13 @@
 """Machine instructions that numba does not offer. They are for kernels, on contiguous arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
+
+# Callers leave out the first argument, which numba's own annotations do not allow for.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, bits: int) -> Any:

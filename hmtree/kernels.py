@@ -17,7 +17,7 @@ def kernel(function: F) -> F:
     read-only too, the function is compiled on each run. The cache watches only the function's own
     file: after changing a kernel that another module's kernels call, delete `__pycache__`.
     """
-    compiled: Any = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
     with suppress(RuntimeError):
         compiled.enable_caching()
     return cast(F, compiled)

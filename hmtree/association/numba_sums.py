@@ -25,7 +25,9 @@ def sums_by_numba(
     ids = halos["halo_id"].to_numpy()
     row, progenitor, n_shared, weight = _add_up(
         rows_of(ids, shares["halo_id"].to_numpy()),
-        *(frozen(shares[n].to_numpy()) for n in ("progenitor_id", "n_shared", "shared_weight")),
+        frozen(shares["progenitor_id"].to_numpy()),
+        frozen(shares["n_shared"].to_numpy()),
+        frozen(shares["shared_weight"].to_numpy()),
         len(ids),
     )
     other = gather(workspace, earlier, progenitor, "snapshot", "n_tracers", *"xyz")

@@ -46,26 +46,34 @@ def associate(job: Job, engine: str) -> list[int]:
             keys[snapshot] = key
     if not keys:
         return []
+    key = digest(keys, engine)
+    made = job.once(key, partial(_join_and_sum, job, key, engine, list(keys))).parts["associations"]
+    for snapshot, key in keys.items():
+        parts = {"associations": of_snapshots(made, snapshot)}
+        stages[f"associations/{snapshot}"] = Output(parts, {"engine": engine}, key)
+    return list(keys)
+
+
+def _join_and_sum(job: Job, key: str, engine: str, snapshots: list[int]) -> Output:
     halos, memberships = job.manifest.parts("halos"), job.manifest.parts("memberships")
     join = Join(
-        {s: _weight_scale(stages[f"catalogue/{s}"]) for s in keys},
+        {s: _weight_scale(job.manifest.stages[f"catalogue/{s}"]) for s in snapshots},
         [
             part
             for part in memberships
-            if any(part.snapshot == s - g for s in keys for g in (0, 1, 2))
+            if any(part.snapshot == s - g for s in snapshots for g in (0, 1, 2))
         ],
     )
     job.check(
         join.memberships + of_snapshots(halos, *{part.snapshot or 0 for part in join.memberships})
     )
-    key = digest(keys, engine)
     tasks = [
         partial(join_range, engine, piece) for piece in plan_ranges(join, job.workspace.budget)
     ]
     shares = collect(job.run("Joining particles", key, tasks), "shares")["shares"]
     blocks = [
         block
-        for snapshot in keys
+        for snapshot in snapshots
         for block in _blocks(
             of_snapshots(halos, snapshot), of_snapshots(shares, snapshot), job.workspace.budget
         )
@@ -82,11 +90,7 @@ def associate(job: Job, engine: str) -> list[int]:
         )
         for block in blocks
     ]
-    made = collect(job.run("Associating haloes", key, sums), "associations")["associations"]
-    for snapshot, key in keys.items():
-        parts = {"associations": of_snapshots(made, snapshot)}
-        stages[f"associations/{snapshot}"] = Output(parts, {"engine": engine}, key)
-    return list(keys)
+    return Output(collect(job.run("Associating haloes", key, sums), "associations"))
 
 
 def _blocks(halos: Sequence[Part], shares: Sequence[Part], budget: Budget) -> list[Block]:

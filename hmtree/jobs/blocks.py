@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from hmtree.errors import HmtreeError
 from hmtree.jobs.budget import Budget
-from hmtree.jobs.ids import NONE, ids_of
+from hmtree.jobs.ids import NONE, ids_of, or_null
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import frozen, kernel
 from hmtree.sorting import copy_rows, permuted
@@ -121,6 +121,13 @@ def _rows_of(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def _frozen(ids: np.ndarray) -> np.ndarray:
     return frozen(np.ascontiguousarray(ids, np.int64))
+
+
+def aligned(ids: np.ndarray, halos: pa.ChunkedArray, links: pa.ChunkedArray) -> pa.Array:
+    """For each of sorted IDs, the link beside its last mention among `halos`, or else NULL."""
+    values = np.full(len(ids), NONE)
+    copy_rows(ids_of(links), np.arange(len(links)), values, rows_of(ids, halos.to_numpy()))
+    return or_null(values)
 
 
 def rows_within(ids: np.ndarray, span: Span) -> slice:

@@ -2,10 +2,13 @@
 
 import gc
 import json
+import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -22,6 +25,7 @@ from hmtree.store.writer import Writer, sync
 Task = Callable[[Workspace], Output]
 # Called with a step's label, its finished tasks, and all its tasks.
 Progress = Callable[[str, int, int], None]
+_RECEIPTS = f"{WORK}/receipts"
 
 
 def digest(*values: Any) -> str:
@@ -57,7 +61,8 @@ class Job:
     tasks_run: int = 0
     tasks_resumed: int = 0
     _sound: set[str] = field(default_factory=set)
-    _syncer: Executor = field(default_factory=lambda: ThreadPoolExecutor(1))
+    _aside: Executor = field(default_factory=lambda: ThreadPoolExecutor(2))
+    _sweeps: list[Future[None]] = field(default_factory=list)
     _syncs: dict[str, Future[None]] = field(default_factory=dict)
 
     def published(self, name: str, key: str) -> Output | None:
@@ -77,22 +82,48 @@ class Job:
         key = digest(__version__, name, inputs, content_of(reads))
         if not (stage := self.published(name, key)):
             self.check(reads)
-            stage = make(key)
+            stage = self.once(key, partial(make, key))
         stage.key = key
         self.manifest.stages[name] = stage
         return stage
 
+    def once(self, key: str, make: Callable[[], Output]) -> Output:
+        """Run some steps with a scratch folder of their own, which goes as soon as they are done.
+
+        A job that resumes after that finds a receipt for them all.
+        """
+        root, outer = self.writer.root, self.workspace
+        if receipt := _receipt(root, key):
+            output, n_tasks = receipt
+            if not self._damaged(output.files()):
+                self.accept(output.files())
+                self.tasks_resumed += n_tasks
+                return output
+        before = self.tasks_run + self.tasks_resumed
+        self.workspace = inner = replace(outer, scratch=f"{outer.scratch}-{key}")
+        try:
+            output = make()
+        finally:
+            self.workspace = outer
+        _leave_receipt(root, key, output, self.tasks_run + self.tasks_resumed - before)
+        self._sweeps.append(self._aside.submit(shutil.rmtree, root / inner.scratch, True))
+        return output
+
     def check(self, parts: Sequence[Part]) -> None:
         """Refuse to build on a damaged file, whose fault would pass into files that look sound."""
+        if damaged := self._damaged(parts):
+            raise HmtreeError(
+                f"{self.writer.root / damaged[0].path} is damaged: it does not match its checksum. "
+                "Restore it from a copy, or delete it and run the ingest again."
+            )
+
+    def _damaged(self, parts: Sequence[Part]) -> list[Part]:
         unseen = [part for part in parts if part.path not in self._sound]
         futures = [self.executor.submit(is_intact, self.writer.root, part) for part in unseen]
-        for part, future in zip(unseen, futures, strict=True):
-            if not future.result():
-                raise HmtreeError(
-                    f"{self.writer.root / part.path} is damaged: it does not match its checksum. "
-                    "Restore it from a copy, or delete it and run the ingest again."
-                )
-            self._sound.add(part.path)
+        self._sound |= {
+            p.path for p, future in zip(unseen, futures, strict=True) if future.result()
+        }
+        return [part for part in unseen if part.path not in self._sound]
 
     def step(self, label: str, key: str, n_tasks: int) -> "Step":
         """Start a step of the stage with this key. No two steps of a stage share a label."""
@@ -107,18 +138,19 @@ class Job:
         for part in parts:
             self._sound.add(part.path)
             if not part.path.startswith(WORK) and part.path not in self._syncs:
-                self._syncs[part.path] = self._syncer.submit(sync, self.writer.root / part.path)
+                self._syncs[part.path] = self._aside.submit(sync, self.writer.root / part.path)
 
     def publish(self) -> None:
         """Make the manifest the store."""
         self.accept(self.manifest.files())
-        for future in self._syncs.values():
+        for future in (*self._syncs.values(), *self._sweeps):
             future.result()
         self.writer.publish(self.manifest)
 
     def close(self) -> None:
-        """Stop the background work."""
-        self._syncer.shutdown(cancel_futures=True)
+        """Stop the background work, once the spent scratch files are gone."""
+        wait(self._sweeps)
+        self._aside.shutdown(cancel_futures=True)
 
 
 @dataclass
@@ -173,15 +205,25 @@ def _stopping_on_failure(futures: list[Future[Any]]) -> Iterator[None]:
 
 def _resume_or_run(task: Task, key: str, workspace: Workspace) -> tuple[Output, bool]:
     """Run a task and leave a receipt, unless an earlier run left one and its files are whole."""
-    receipt = f"{WORK}/receipts/{key}.json"
-    with suppress(FileNotFoundError, ValueError):
-        output = Output.from_json(json.loads((workspace.root / receipt).read_bytes()))
-        if all(is_intact(workspace.root, part) for part in output.files()):
-            return output, True
+    receipt = _receipt(workspace.root, key)
+    if receipt and all(is_intact(workspace.root, part) for part in receipt[0].files()):
+        return receipt[0], True
     output = task(workspace)
     gc.collect(0)  # a job collects seldom, and a cycle may hold the task's arrays
     workspace.trim()
-    with Draft(workspace.root) as draft:
-        draft.write(to_json(output).encode())
-        draft.keep_as(receipt)
+    _leave_receipt(workspace.root, key, output, 1)
     return output, False
+
+
+def _receipt(root: Path, key: str) -> tuple[Output, int] | None:
+    """What an earlier run made under this key, and in how many tasks."""
+    with suppress(FileNotFoundError, ValueError):
+        output, n_tasks = json.loads((root / _RECEIPTS / f"{key}.json").read_bytes())
+        return Output.from_json(output), n_tasks
+    return None
+
+
+def _leave_receipt(root: Path, key: str, output: Output, n_tasks: int) -> None:
+    with Draft(root) as draft:
+        draft.write(to_json([output, n_tasks]).encode())
+        draft.keep_as(f"{_RECEIPTS}/{key}.json")

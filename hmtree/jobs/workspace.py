@@ -34,6 +34,8 @@ class Workspace:
 
     root: Path
     budget: Budget
+    # Within the store, the folder of the files that the job will not publish.
+    scratch: str = f"{WORK}/scratch"
 
     def write(
         self,
@@ -57,11 +59,11 @@ class Workspace:
             return _kept(draft, f"{folder}/{draft.checksum}.parquet", snapshot, table[key], fences)
 
     def spill(self, snapshot: int | None, columns: Columns, *, key: str = "halo_id") -> Part:
-        """Write a scratch file, which lasts until the job publishes. Rows are sorted by `key`."""
+        """Write a scratch file, which lasts until its stage is made. Rows are sorted by `key`."""
         table = pa.table(columns)
         with Draft(self.root) as draft:
             write_arrow(draft, table)
-            return _kept(draft, f"{WORK}/scratch/{draft.checksum}.arrow", snapshot, table[key], [])
+            return _kept(draft, f"{self.scratch}/{draft.checksum}.arrow", snapshot, table[key], [])
 
     def load(self, part: Part, *columns: str) -> pa.Table:
         """Read a file, or only these columns of it. A scratch file is mapped, not copied."""
@@ -113,7 +115,7 @@ class Workspace:
         }
         try:
             for name, table in tables.items():
-                # As a bare stream, it is not scanned through pyarrow.dataset and its thread pool.
+                # As a bare stream, it is not scanned on pyarrow's thread pool.
                 connection.register(f"given_{name}", _Stream(table))
             text = _step_text(step, relations)
             used = connection.extract_statements(text)[0].named_parameters
@@ -124,7 +126,7 @@ class Workspace:
                 connection.unregister(f"given_{name}")
 
     def _connection(self) -> duckdb.DuckDBPyConnection:
-        if getattr(_this_thread, "workspace", None) != self:
+        if getattr(_this_thread, "job", None) != (self.root, self.budget):
             connection = duckdb.connect(config={"threads": 1})
             spill = self.root / WORK / f"spill-{uuid.uuid4().hex}"
             connection.execute(
@@ -134,7 +136,7 @@ class Workspace:
             )
             hide_progress_bar(connection)
             create_macros(connection)
-            _this_thread.workspace, _this_thread.connection = self, connection
+            _this_thread.job, _this_thread.connection = (self.root, self.budget), connection
         return _this_thread.connection
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from hmtree.jobs.blocks import (
     Block,
+    aligned,
     of_snapshots,
     overlapping,
     places,
@@ -16,7 +16,6 @@ from hmtree.jobs.blocks import (
     rows_of,
     rows_within,
 )
-from hmtree.jobs.ids import NONE, or_null
 from hmtree.jobs.job import Job, collect, total
 from hmtree.jobs.workspace import Workspace
 from hmtree.methods.base import Method
@@ -83,9 +82,8 @@ def _choose(
         claims = workspace.sql("abacus/choose", inputs, gap=gap, **parameters)
         claims = claims[rows_within(claims["halo_id"].to_numpy(), block.span)]
         chosen[gap] = claims = claims.filter(is_traced[rows_of(ids, claims["halo_id"].to_numpy())])
-        links = links.append_column(
-            name, _aligned(ids, claims.filter(claims["is_main"]), "progenitor_id")
-        )
+        mains = claims.select(["halo_id", "progenitor_id"]).filter(claims["is_main"])
+        links = links.append_column(name, aligned(ids, *mains.columns))
     claims = chosen[1]
     is_split = np.zeros(len(ids), bool)
     is_split[rows_of(ids, claims["halo_id"].to_numpy()[~claims["is_listed"].to_numpy()])] = True
@@ -112,16 +110,9 @@ def _descend(own: Part, later: Sequence[Part], workspace: Workspace) -> Output:
     """Complete a block's links with the descendants."""
     links, claims = workspace.load(own), workspace.load_range(later, "progenitor_id", own.span)
     found = workspace.sql("abacus/descend", {"later_claims": claims})
-    descendants = _aligned(links["halo_id"].to_numpy(), found, "descendant_id")
+    descendants = aligned(links["halo_id"].to_numpy(), found["halo_id"], found["descendant_id"])
     links = links.append_column("descendant_id", descendants).select(_LINK_COLUMNS)
     return Output({"links": [workspace.spill(own.snapshot, links)]})
-
-
-def _aligned(ids: np.ndarray, table: pa.Table, column: str) -> pa.Array:
-    """For each of these haloes, the link in its row of the table, or NULL if it has no row."""
-    values = np.full(len(ids), NONE)
-    values[rows_of(ids, table["halo_id"].to_numpy())] = table[column].to_numpy()
-    return or_null(values)
 
 
 METHOD = Method(_link, reads=("halos", "associations"))

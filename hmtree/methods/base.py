@@ -3,6 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+import pyarrow as pa
+
+from hmtree.jobs.blocks import aligned
 from hmtree.jobs.job import Job
 from hmtree.parameters import Values
 from hmtree.store.manifest import Output
@@ -30,3 +34,22 @@ class Method:
     # The relations that it reads. It is run again when their files change.
     reads: tuple[str, ...]
     needs_tracers: bool = True
+
+
+def plain_links(
+    snapshot: int, halos: pa.Table, progenitors: pa.Table, descendants: pa.Array | pa.ChunkedArray
+) -> pa.Table:
+    """The links of a method that has no MainProgenitorPrec, and leaves no halo that splits."""
+    ids = halos["halo_id"].to_numpy()
+    mains = progenitors.select(["halo_id", "progenitor_id"]).filter(progenitors["is_main"])
+    return pa.table(
+        {
+            "halo_id": ids,
+            "mass": halos["mass"],
+            "main_progenitor_id": aligned(ids, *mains.columns),
+            "main_progenitor_prec_id": pa.nulls(len(ids), pa.int64()),
+            "descendant_id": descendants,
+            "is_associated": np.full(len(ids), snapshot > 0),
+            "is_potential_split": np.zeros(len(ids), bool),
+        }
+    )

@@ -169,10 +169,10 @@ def _add_chunk(content: _Content, column: _Column, page: _Page, rows: slice) -> 
     data_start = content.end
     header = struct_of((1, I32, count), (2, I32, page.encoding), (3, I32, _RLE), (4, I32, _RLE))
     content.add_page(0, (5, STRUCT, header), levels, page.body)
-    size, statistics = content.end - start, [(3, I64, n_nulls)]
+    size, bounds = content.end - start, []
     if page.bounds is not None:
         both, width = page.bounds.tobytes(), page.bounds.itemsize
-        statistics += [(5, BINARY, both[width:]), (6, BINARY, both[:width])]
+        bounds = [(5, BINARY, both[width:]), (6, BINARY, both[:width])]
     metadata = struct_of(
         (1, I32, column.kind),
         (2, LIST, _encodings(page.encoding)),
@@ -183,7 +183,7 @@ def _add_chunk(content: _Content, column: _Column, page: _Page, rows: slice) -> 
         (7, I64, size),
         (9, I64, data_start),
         *([] if page.dictionary is None else [(11, I64, start)]),
-        (12, STRUCT, struct_of(*statistics)),
+        (12, STRUCT, struct_of((3, I64, n_nulls), *bounds)),
     )
     return struct_of((2, I64, 0), (3, STRUCT, metadata))
 

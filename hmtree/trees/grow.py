@@ -14,9 +14,11 @@ from hmtree.store.manifest import Output, Part, Span
 # Ratios of masses are ratios of particle counts, and must not miss a threshold by rounding.
 ROUNDING = 1e-12
 _OF_MAIN = (
-    "mass snapshot main descendant length first_snapshot run jump peak peak_mass peak_snapshot "
-    "peak_depth last_major"
+    "mass snapshot main descendant length first_snapshot run jump earlier_peak earlier_peak_mass "
+    "peak_snapshot peak_depth last_major"
 )
+# Of snapshots and counts of them. These scratch files are the largest that a job writes.
+_SMALL = np.int16
 
 
 def grow_block(
@@ -38,7 +40,7 @@ def grow_block(
     own = {
         "halo_id": table["halo_id"].to_numpy(),
         "mass": table["mass"].to_numpy(),
-        "snapshot": np.full(len(table), snapshot, np.int32),
+        "snapshot": np.full(len(table), snapshot, _SMALL),
         "main": ids_of(table["main_progenitor_id"]),
         "descendant": ids_of(table["descendant_id"]),
     }
@@ -47,7 +49,7 @@ def grow_block(
     mergers = _mergers(own, main, children, redshift)
     own |= _branch(own, main)
     own["size"] = 1 + np.bincount(children["row"], children["size"], len(table)).astype(np.int64)
-    own["last_major"] = main["last_major"].astype(np.int32)
+    own["last_major"] = main["last_major"].astype(_SMALL)
     is_major = mergers["mass_ratio"].to_numpy() >= major_ratio * (1 - ROUNDING)
     own["last_major"][rows_of(own["halo_id"], mergers["halo_id"].to_numpy()[is_major])] = snapshot
     prec = ids_of(table["main_progenitor_prec_id"])
@@ -56,7 +58,8 @@ def grow_block(
     earliest = min(
         main["snapshot"][has_main].min(initial=snapshot), children["snapshot"].min(initial=snapshot)
     )
-    placed = {name: children[name] for name in ("row", "halo_id", "offset")}
+    placed = {name: children[name] for name in ("halo_id", "offset")}
+    placed["row"] = children["row"].astype(np.int32)
     return Output(
         {
             "grown": [workspace.spill(snapshot, own)],
@@ -111,7 +114,7 @@ def _mergers(
         {
             "halo_id": own["halo_id"][row],
             "progenitor_id": children["halo_id"][side],
-            "snapshot": own["snapshot"][row],
+            "snapshot": own["snapshot"][row].astype(np.int32),
             "redshift": np.full(len(row), redshift),
             "mass_ratio": pa.array(ratio, mask=lacks_main | np.isnan(ratio)),
             "progenitor_mass": mass,
@@ -129,22 +132,21 @@ def _branch(own: dict[str, np.ndarray], main: dict[str, np.ndarray]) -> dict[str
     """
     has_main = own["main"] != NONE
     continues = has_main & (main["descendant"] == own["halo_id"])
-    is_peak = own["mass"] >= main["peak_mass"]
+    peak_mass = np.maximum(main["mass"], main["earlier_peak_mass"], dtype=np.float64)
+    is_peak = own["mass"] >= peak_mass
 
     def small(values: np.ndarray) -> np.ndarray:
-        return values.astype(np.int32, copy=False)
+        return values.astype(_SMALL, copy=False)
 
     return {
         "length": small(np.where(has_main, main["length"] + 1, 1)),
         "first_snapshot": small(np.where(has_main, main["first_snapshot"], own["snapshot"])),
         "run": small(np.where(continues, main["run"] + 1, 1)),
         "jump": np.where(continues, main["jump"], own["main"]),
-        "peak": np.where(is_peak, own["halo_id"], main["peak"]),
-        "peak_mass": np.where(is_peak, own["mass"], main["peak_mass"]),
         "peak_snapshot": small(np.where(is_peak, own["snapshot"], main["peak_snapshot"])),
         "peak_depth": small(np.where(is_peak, 0, main["peak_depth"] + 1)),
-        "earlier_peak": main["peak"],
-        "earlier_peak_mass": main["peak_mass"].astype(np.float64, copy=False),
+        "earlier_peak": np.where(main["mass"] == peak_mass, own["main"], main["earlier_peak"]),
+        "earlier_peak_mass": peak_mass,
         "main_mass": main["mass"].astype(np.float64, copy=False),
         "main_snapshot": small(main["snapshot"]),
     }

@@ -4,6 +4,7 @@ It follows links one epoch at a time. In SQL each such step is a hash join; here
 position, which is what lets a build take a fraction of the time of the particle join.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
@@ -28,7 +29,10 @@ def index_trees(
     grown = _grow(job, key, method, links, redshifts, major_ratio)
     numbered = _number(job, key, method, links, grown, redshifts, stretch)
     pasts, numbers = collect(grown, "grown")["grown"], collect(numbered, "numbered")["numbered"]
-    sources = reaching(numbered, "numbered")
+    sources = defaultdict[int, list[tuple[Part, Part]]](list)
+    for past, output in zip(pasts, numbered, strict=True):
+        for place in output.facts["reaches"]:
+            sources[place].append((past, output["numbered"]))
     tasks = [
         partial(
             write_stretch, method, Span(low, min(low + stretch, n_halos) - 1), sources[i], redshifts

@@ -43,7 +43,11 @@ def number_block(
             f"The descendant of halo {ids[order == NONE][0]} is not a later halo. "
             "Check that the links and the catalogue come from the same run."
         )
-    trees = {"halo_id": ids, "snapshot": past["snapshot"], "redshift": np.full(len(ids), redshift)}
+    trees = {
+        "halo_id": ids,
+        "snapshot": np.full(len(ids), links.snapshot, np.int32),
+        "redshift": np.full(len(ids), redshift),
+    }
     trees |= {name: table[name] for name in table.column_names}
     trees |= {
         "is_flyby": past["is_flyby"],
@@ -53,7 +57,6 @@ def number_block(
         "level": level,
     }
     numbered = {"halo_id": ids, "order": order, "root": root, "level": level}
-    numbered |= {name: past[name] for name in ("run", "jump", "mass")}
     return Output(
         {
             "numbered": [workspace.spill(links.snapshot, numbered)],
@@ -66,22 +69,26 @@ def number_block(
 def write_stretch(
     method: str,
     span: Span,
-    numbered: Sequence[Part],
+    blocks: Sequence[tuple[Part, Part]],
     redshifts: Sequence[float],
     workspace: Workspace,
 ) -> Output:
-    """Write a stretch of the depth-first order, in which a tree or a run is a range of rows."""
+    """Write a stretch of the depth-first order, in which a tree or a run is a range of rows.
+
+    `blocks` has the grown and the numbered file of each block that has haloes in it.
+    """
     count = span.high - span.low + 1
-    kinds = {"halo_id": np.int64, "mass": np.float64, "level": np.int32, "run": np.int32}
+    kinds = {"halo_id": np.int64, "mass": np.float64, "level": np.int32, "run": np.int16}
     columns = {name: np.empty(count, kind) for name, kind in kinds.items()}
     snapshot = np.empty(count, np.int32)
-    for part in numbered:
-        table = workspace.load(part)
-        order = table["order"].to_numpy()
+    for grown, part in blocks:
+        past, numbers = workspace.load(grown), workspace.load(part)
+        order = numbers["order"].to_numpy()
         rows = np.flatnonzero((order >= span.low) & (order <= span.high))
         where = permuted(order, rows) - span.low
         snapshot[where] = part.snapshot or 0
         for name, values in columns.items():
+            table = numbers if name == "level" else past
             copy_rows(table[name].to_numpy().astype(values.dtype, copy=False), rows, values, where)
     order = np.arange(span.low, span.high + 1)
     columns |= {

@@ -12,6 +12,7 @@ from hmtree.kernels import frozen, kernel
 from hmtree.sorting import permuted
 from hmtree.store.manifest import Output, Part
 
+_WIDENED = ("snapshot", "length", "first_snapshot", "peak_depth")
 _OF_PEAK = ("earlier_peak", "earlier_peak_mass", "mass", "main_mass", "main_snapshot")
 
 
@@ -28,43 +29,45 @@ def walk_block(
     past, z = workspace.load(grown[own]), np.array(redshifts)
     last_major = past["last_major"].to_numpy()
     z_form, is_lower_limit = _formation(past, grown[: own + 1], z, workspace)
+    wide = {name: past[name].cast(pa.int32()) for name in _WIDENED}
     histories = {
         "halo_id": past["halo_id"],
-        "snapshot": past["snapshot"],
+        "snapshot": wide["snapshot"],
         "mass": past["mass"],
         "z_form": z_form,
         "z_form_is_lower_limit": is_lower_limit,
-        "peak_mass": past["peak_mass"],
+        "peak_mass": np.maximum(past["mass"], past["earlier_peak_mass"]),
         "z_peak": z[past["peak_snapshot"].to_numpy()],
-        "branch_length": past["length"],
+        "branch_length": wide["length"],
         "z_last_major_merger": pa.array(z[last_major], mask=last_major == NONE),
-        "first_snapshot": past["first_snapshot"],
-        "peak_depth": past["peak_depth"],
+        "first_snapshot": wide["first_snapshot"],
+        "peak_depth": wide["peak_depth"],
     }
-    runs = _runs(workspace.load(numbered[own]), numbered, snapshot, workspace)
+    runs = _runs(own, grown, numbered, workspace)
     tables = {f"{method}_histories": histories, f"{method}_runs": runs}
     return Output({name: [workspace.write(name, snapshot, rows)] for name, rows in tables.items()})
 
 
 def _runs(
-    own: pa.Table, numbered: Sequence[Part], snapshot: int, workspace: Workspace
+    own: int, grown: Sequence[Part], numbered: Sequence[Part], workspace: Workspace
 ) -> dict[str, np.ndarray]:
     """Each halo's main branch, as the ranges of the depth-first order that it goes through."""
-    rows, depth = np.arange(len(own)), np.zeros(len(own), np.int32)
-    head = {name: own[name].to_numpy() for name in ("order", "run", "jump")}
-    found = [(rows, depth, head["order"], head["run"])]
+    past = workspace.load(grown[own])
+    rows, depth = np.arange(len(past)), np.zeros(len(past), np.int32)
+    head = {name: past[name].to_numpy() for name in ("run", "jump")}
+    found = [(rows, depth, workspace.load(numbered[own])["order"].to_numpy(), head["run"])]
     while (goes_on := head["jump"] != NONE).any():
-        rows, depth = rows[goes_on], (depth + head["run"])[goes_on]
-        head = gather(workspace, numbered, head["jump"][goes_on], *head)
-        found.append((rows, depth, head["order"], head["run"]))
+        rows, depth, ids = rows[goes_on], (depth + head["run"])[goes_on], head["jump"][goes_on]
+        head = gather(workspace, grown, ids, *head)
+        found.append((rows, depth, gather(workspace, numbered, ids, "order")["order"], head["run"]))
     order = np.argsort(np.concatenate([step[0] for step in found]), kind="stable")
     rows, depth, start, length = (
         permuted(np.concatenate(c), order) for c in zip(*found, strict=True)
     )
     return {
-        "halo_id": permuted(own["halo_id"].to_numpy(), rows),
-        "snapshot": np.full(len(rows), snapshot, np.int32),
-        "mass": permuted(own["mass"].to_numpy(), rows),
+        "halo_id": permuted(past["halo_id"].to_numpy(), rows),
+        "snapshot": np.full(len(rows), grown[own].snapshot, np.int32),
+        "mass": permuted(past["mass"].to_numpy(), rows),
         "first_depth": depth,
         "run_start": start,
         "run_end": start + length - 1,
@@ -86,19 +89,15 @@ def _formation(
         for part, where in split_by_file([grown[i] for i in wave], permuted(walker, walking)):
             table, here = workspace.load(part), permuted(walking, where)
             rows = rows_of(table["halo_id"].to_numpy(), permuted(walker, here))
-            peaks = (frozen(table[name].to_numpy()) for name in _OF_PEAK)
-            _step(*peaks, rows, here, half, z, z[part.snapshot], walker, z_form, is_lower_limit)
+            peaks = tuple(frozen(table[name].to_numpy()) for name in _OF_PEAK)
+            _step(peaks, rows, here, half, z, z[part.snapshot or 0], walker, z_form, is_lower_limit)
         walking = np.flatnonzero(walker != NONE)
     return z_form, is_lower_limit
 
 
 @kernel
 def _step(
-    earlier_peak: np.ndarray,
-    earlier_peak_mass: np.ndarray,
-    mass: np.ndarray,
-    main_mass: np.ndarray,
-    main_snapshot: np.ndarray,
+    peaks: tuple[np.ndarray, ...],
     rows: np.ndarray,
     here: np.ndarray,
     half: np.ndarray,
@@ -109,6 +108,7 @@ def _step(
     is_lower_limit: np.ndarray,
 ) -> None:
     """Move on or stop the walkers that are `here`, at these rows of a block."""
+    earlier_peak, earlier_peak_mass, mass, main_mass, main_snapshot = peaks
     for k in range(len(here)):
         i, row = np.uint64(here[k]), np.uint64(rows[k])
         walker[i] = earlier_peak[row] if earlier_peak_mass[row] >= half[i] else NONE

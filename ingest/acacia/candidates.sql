@@ -1,32 +1,22 @@
--- One row is a halo and a halo of the snapshot before that has tracers in it.
--- `choice` is the place of the latter in the halo's list, from 1 for the best.
+-- One row is a candidate. A halo's are together, the best first.
 --
--- Where all of a progenitor's members are tracers, the associations have the count.
--- Sizes are in particles if these are all of one mass, so that equal is equal.
-with shared as (
-    select halo_id, progenitor_id, n_shared
-    from {associations}
-    anti join (select halo_id as progenitor_id from {heads} where is_partial) using (progenitor_id)
-    union all
-    select halo_id, progenitor_id, sum(n_shared)::bigint
-    from {shares}
-    group by halo_id, progenitor_id
-),
-
-sizes as (
+-- Each row of the haloes and of the progenitors is that of the pair in the same place,
+-- with -1 for NULL. Sizes are in particles if these are all of one mass, so that equal
+-- is equal.
+with sizes as (
     select
         shared.*,
         case
             when $particle_mass::double is null then halo.mass
-            else coalesce(halo.n_particles, halo.mass / $particle_mass)
+            else coalesce(nullif(halo.n_particles, -1), halo.mass / $particle_mass)
         end as later,
         case
             when $particle_mass::double is null then progenitor.mass
-            else coalesce(progenitor.n_particles, progenitor.mass / $particle_mass)
+            else coalesce(nullif(progenitor.n_particles, -1), progenitor.mass / $particle_mass)
         end as earlier
-    from shared
-    join {halos} as halo using (halo_id)
-    join {earlier_halos} as progenitor on progenitor.halo_id = shared.progenitor_id
+    from {shared} as shared
+    positional join {halos} as halo
+    positional join {progenitors} as progenitor
 ),
 
 merits as (
@@ -44,10 +34,4 @@ merits as (
     from sizes
 )
 
-select
-    halo_id,
-    progenitor_id,
-    merit,
-    row_number() over (partition by halo_id order by merit desc, progenitor_id)::integer as choice
-from merits
-order by halo_id, choice
+select halo_id, progenitor_id, merit from merits order by halo_id, merit desc, progenitor_id

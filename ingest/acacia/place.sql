@@ -1,8 +1,9 @@
--- One row is an orphan in a halo. A halo with no main progenitor claims it.
+-- One row is an orphan in a halo. A halo with no main progenitor claims it. Each
+-- row of the hosts is the halo of the sighting in the same place.
 select
     sighting.* exclude (may_jump),
-    halo.n_tracers as n_members,
-    may_jump and halo_id not in (select halo_id from {arriving} where is_main) as is_claimed
+    host.n_tracers as n_members,
+    may_jump and host.main_id is null as is_claimed
 from {sightings} as sighting
-join {halos} as halo using (halo_id)
-order by halo_id, sighting.progenitor_id
+positional join {hosts} as host
+order by sighting.halo_id, sighting.progenitor_id

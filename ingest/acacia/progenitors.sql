@@ -2,7 +2,7 @@
 -- that later jumped was only a passing one, and is left out.
 select halo_id, progenitor_id, is_main, $snapshot::integer as snapshot
 from {arriving}
-anti join {jumpers} using (progenitor_id)
+where progenitor_id not in (select progenitor_id from {jumpers})
 union all
 select halo_id, progenitor_id, true, snapshot
 from {jumpers}

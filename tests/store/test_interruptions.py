@@ -141,6 +141,25 @@ def test_a_changed_source_or_parameter_is_not_mixed_into_a_resumed_job(tiny, tmp
     assert contents(tmp_path / "store") == tiny[2]
 
 
+def test_a_finished_stage_gives_up_its_scratch_files_and_is_not_made_again(tiny, tmp_path):
+    store, labels = tmp_path / "store", set()
+
+    def stop_at_the_cleaning(label, *_):
+        if label == "Cleaning":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hmtree.ingest(tiny[0], store, progress=stop_at_the_cleaning)
+    assert not list(store.rglob("*.arrow"))
+    damaged = shutil.copytree(store, tmp_path / "damaged")
+    hmtree.ingest(tiny[0], store, progress=lambda label, *_: labels.add(label))
+    assert "Cleaning" in labels and not labels & {"Joining particles", "Growing trees"}
+    assert contents(store) == tiny[2]
+    max(damaged.glob("abacus_trees/*/*")).write_bytes(b"")
+    hmtree.ingest(tiny[0], damaged)
+    assert data_of(damaged) == data_of(store)
+
+
 def test_a_second_writer_is_told(store):
     with writing(store), pytest.raises(hmtree.HmtreeError, match="Another hmtree job"):
         in_a_process(0, None, "build", (store,), {})

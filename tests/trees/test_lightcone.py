@@ -1,5 +1,6 @@
 import itertools
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,8 +8,16 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy.optimize import brentq
 
 import hmtree
+from hmtree.trees.sky import Sky
 from tests.support.abacus_files import write_abacus
-from tests.support.catalogues import Catalogue, blob, ingest_catalogue, rows, small_tasks
+from tests.support.catalogues import (
+    Catalogue,
+    blob,
+    ingest_catalogue,
+    random_catalogue,
+    rows,
+    small_tasks,
+)
 
 C = 299792.458
 REDSHIFTS = [0.1, 0.08, 0.05, 0.03, 0.0]
@@ -181,3 +190,27 @@ def test_an_empty_cone_and_a_vast_one_are_explained(random_store, tmp_path):
     assert rows(store, "from lightcone") == rows(store, "from cleaned_lightcone") == []
     with pytest.raises(hmtree.HmtreeError, match=r"too many copies.*--patch"):
         hmtree.build(store, fill_to_redshift=1.5)
+
+
+@pytest.mark.parametrize(("seed", "method"), list(enumerate(["abacus", "acacia", "hacc"])))
+@pytest.mark.filterwarnings("ignore:No cores were tracked")
+def test_leaving_out_the_haloes_far_from_the_cone_changes_no_crossing(tmp_path, seed, method):
+    """The cone sweeps the box in steps of 3 Mpc/h, about as far as the fastest haloes go."""
+    catalogue, kept = random_catalogue(seed, epochs=9, halos=60), []
+    catalogue.redshifts = [0.001 * (14 - s) for s in range(9)]
+    for halo in list(catalogue.halos.values())[::4]:
+        halo.velocity = tuple(300 * v for v in halo.velocity)
+    options = {"method": method, "observer": [[10, 10, -20], [40, 3, 8]]}
+    may_meet = Sky.may_meet
+
+    def watched(*arguments):
+        kept.extend(found := may_meet(*arguments))
+        return found
+
+    with small_tasks(60_000), mock.patch.object(Sky, "may_meet", watched):
+        ingest_catalogue(catalogue, tmp_path / "near", **options)
+    with mock.patch.object(Sky, "may_meet", lambda _, x, *rest: np.ones(len(x[0]), bool)):
+        ingest_catalogue(catalogue, tmp_path / "all", **options)
+    near, whole = (rows(tmp_path / name, "from lightcone order by all") for name in ("near", "all"))
+    assert near == whole and len(whole) > 40
+    assert np.mean(kept) < 0.8

@@ -7,14 +7,16 @@ rules are in `ingest/acacia`.
 from collections.abc import Sequence
 from functools import partial
 
-from hmtree.jobs.blocks import Block, plan_blocks
+import pyarrow as pa
+
+from hmtree.jobs.blocks import Block, aligned, plan_blocks
 from hmtree.jobs.job import Job, collect
 from hmtree.jobs.workspace import Workspace
 from hmtree.methods.acacia.candidates import find_candidates
 from hmtree.methods.acacia.matching import Matches, match
 from hmtree.methods.acacia.orphans import find_jumpers, follow_orphans
 from hmtree.methods.acacia.tracers import choose_tracers
-from hmtree.methods.base import Method
+from hmtree.methods.base import Method, plain_links
 from hmtree.parameters import Values
 from hmtree.store.manifest import Output, Part
 
@@ -36,15 +38,18 @@ def _link(job: Job, key: str, parameters: Values) -> Output:
 def _link_block(
     block: Block, matches: Matches, jumpers: Sequence[Part], workspace: Workspace
 ) -> Output:
-    inputs = {
-        "halos": workspace.load_all(block.parts, "halo_id", "mass"),
-        "arriving": workspace.load_range(matches.arriving, "halo_id", block.span),
-        "leaving": workspace.load(matches.leaving),
-        "jumpers": [part for part in jumpers if (part.snapshot or 0) >= block.snapshot],
-    }
+    halos, pair = workspace.load_all(block.parts, "halo_id", "mass"), ["progenitor_id", "halo_id"]
+    later = [part for part in jumpers if (part.snapshot or 0) >= block.snapshot]
+    arriving = workspace.load_range(matches.arriving, "halo_id", block.span)
     values = {"snapshot": block.snapshot, **block.span._asdict()}
-    progenitors = workspace.sql("acacia/progenitors", inputs, **values)
-    links = workspace.sql("acacia/link", inputs | {"progenitors": progenitors}, **values)
+    progenitors = workspace.sql(
+        "acacia/progenitors", {"arriving": arriving, "jumpers": later}, **values
+    )
+    # A jump comes last, and so takes the place of a merger.
+    jumps = workspace.load_range(later, "progenitor_id", block.span, *pair)
+    leaving = pa.concat_tables([workspace.load(matches.leaving, *pair), jumps])
+    descendants = aligned(halos["halo_id"].to_numpy(), *leaving.columns)
+    links = plain_links(block.snapshot, halos, progenitors, descendants)
     listed = workspace.write("acacia_progenitors", block.snapshot, progenitors)
     return Output(
         {"links": [workspace.spill(block.snapshot, links)], "acacia_progenitors": [listed]}

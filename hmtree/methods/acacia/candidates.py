@@ -4,20 +4,25 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from hmtree.association.ranges import Join, plan_ranges
 from hmtree.association.stage import join_range
-from hmtree.jobs.blocks import Block, holding, of_snapshots, overlapping, places
+from hmtree.jobs.blocks import Block, gather, holding, of_snapshots, overlapping, places
+from hmtree.jobs.ids import NONE
 from hmtree.jobs.job import Job, Task, collect
 from hmtree.jobs.workspace import Workspace
 from hmtree.parameters import Values
-from hmtree.store.manifest import WORK, Output, Part, Span
+from hmtree.store.manifest import Output, Part, Span
 
 
 def find_candidates(
     job: Job, key: str, blocks: Sequence[Block], tracers: Output, parameters: Values
 ) -> list[Output]:
-    """For each block, its haloes' `candidates`, and the blocks that these `reaches` back to."""
+    """For each block, its haloes' `candidates`, and the blocks that these `reaches` back to.
+
+    A candidate's `choice` is its place in the halo's list, from 1 for the best.
+    """
     shares = _join_tracers(job, key, tracers.parts["tracers"])
     sizes = job.manifest.parts("halos")
     particle_mass = job.manifest.simulation["particle_mass"]
@@ -57,7 +62,7 @@ def _join_tracers(job: Job, key: str, tracers: Sequence[Part]) -> list[Part]:
 
 def _weigh(step: str, block: Block, epoch: Sequence[Part], workspace: Workspace) -> Output:
     sizes = workspace.sql(step, {"halos": block.parts, "epoch": epoch}, **block.span._asdict())
-    return Output({"sizes": [workspace.write(f"{WORK}/scratch", block.snapshot, sizes)]})
+    return Output({"sizes": [workspace.write(workspace.scratch, block.snapshot, sizes)]})
 
 
 def _files_for(block: Block, files: dict[str, list[Part]]) -> dict[str, list[Part]]:
@@ -80,17 +85,29 @@ def _candidates(
     pair = ("halo_id", "progenitor_id", "n_shared")
     known = workspace.load_range(files["associations"], "halo_id", block.span, *pair, "gap")
     known = known.filter(known["gap"].to_numpy() == 1).select(pair)
-    earlier = known["progenitor_id"].to_numpy()
+    heads = workspace.load_all(holding(files["heads"], known["progenitor_id"].to_numpy()))
     inputs = {
         "associations": known,
         "shares": workspace.load_range(files["shares"], "halo_id", block.span, *pair)
         if files["shares"]
         else known[:0],
-        "heads": workspace.load_all(holding(files["heads"], earlier)),
-        "halos": files["halos"],
-        "earlier_halos": holding(files["earlier_halos"], earlier),
+        "partial": heads.filter(heads["is_partial"]),
+    }
+    shared = workspace.sql("acacia/share", inputs)
+
+    def sizes(name: str, column: str) -> pa.Table:
+        ids = shared[column].to_numpy()
+        return pa.table(gather(workspace, files[name], ids, "n_particles", "mass"))
+
+    inputs = {
+        "shared": shared,
+        "halos": sizes("halos", "halo_id"),
+        "progenitors": sizes("earlier_halos", "progenitor_id"),
     }
     table = workspace.sql("acacia/candidates", inputs, **values)
+    rows, is_best = np.arange(len(table)), np.diff(table["halo_id"], prepend=NONE) != 0
+    choice = 1 + rows - np.maximum.accumulate(rows * is_best)
+    table = table.append_column("choice", [choice.astype(np.int32)])
     return Output(
         {"candidates": [workspace.spill(block.snapshot, table)]},
         {"reaches": places(spans, np.asarray(table["progenitor_id"]))},

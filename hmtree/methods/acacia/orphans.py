@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from hmtree.association.ranges import Join, plan_ranges
-from hmtree.jobs.blocks import Block, of_snapshots, overlapping
+from hmtree.jobs.blocks import Block, aligned, of_snapshots, overlapping, rows_of
 from hmtree.jobs.budget import Budget
 from hmtree.jobs.job import Job, collect
 from hmtree.jobs.workspace import Workspace
+from hmtree.kernels import frozen, kernel
 from hmtree.methods.acacia.matching import Matches, pair_off
 from hmtree.store.manifest import Output, Part, Span
 
@@ -75,30 +76,34 @@ def _follow(
 
 
 def _sift(join: Join, snapshot: int, particles: np.ndarray, workspace: Workspace) -> pa.Table:
-    """The members that are these particles, which are sorted. A hash rules out most of the rest."""
-    bits = len(particles).bit_length() + 5
-
-    def slots(ids: np.ndarray) -> np.ndarray:
-        return (ids * 0x2545F4914F6CDD1D >> (64 - bits)) & (2**bits - 1)
-
-    is_marked = np.zeros(2**bits, bool)
-    is_marked[slots(particles)] = True
+    """The members that are these particles, which are sorted."""
     parts, found = join.files_of(snapshot), []
     for part in parts if len(particles) else parts[:1]:
         table = join.read(part, workspace)
-        ids = np.asarray(table["particle_id"])
-        rows = np.flatnonzero(is_marked[slots(ids)])
-        nearest = np.searchsorted(particles, ids[rows]).clip(max=len(particles) - 1)
-        found.append(table.take(rows[particles[nearest] == ids[rows]]))
+        found.append(table.take(_among(frozen(table["particle_id"].to_numpy()), frozen(particles))))
     return pa.concat_tables(found)
 
 
+@kernel
+def _among(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows of the IDs that are wanted. Both are sorted."""
+    rows, count, k = np.empty(len(ids), np.int64), 0, 0
+    for i in range(len(ids)):
+        while k < len(wanted) and wanted[np.uint64(k)] < ids[i]:
+            k += 1
+        if k < len(wanted) and wanted[np.uint64(k)] == ids[i]:
+            rows[count], count = i, count + 1
+    return rows[:count]
+
+
 def _claim(block: Block, files: Sequence[Part], matches: Matches, workspace: Workspace) -> Output:
-    inputs = {
-        "sightings": workspace.load_range(files, "halo_id", block.span),
-        "arriving": workspace.load_range(matches.arriving, "halo_id", block.span),
-        "halos": workspace.load_all(block.parts, "halo_id", "n_tracers"),
-    }
+    sightings = workspace.load_range(files, "halo_id", block.span)
+    halos = workspace.load_all(block.parts, "halo_id", "n_tracers")
+    arriving = workspace.load_range(matches.arriving, "halo_id", block.span)
+    ids, mains = halos["halo_id"].to_numpy(), arriving.filter(arriving["is_main"])
+    halos = halos.append_column("main_id", aligned(ids, mains["halo_id"], mains["progenitor_id"]))
+    hosts = halos.take(rows_of(ids, sightings["halo_id"].to_numpy()))
+    inputs = {"sightings": sightings, "hosts": hosts}
     placed = workspace.sql("acacia/place", inputs)
     kept = placed.drop_columns(["is_claimed", "binding_rank", "weight"])
     return Output(

@@ -15,9 +15,9 @@ from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import kernel
 from hmtree.methods.acacia.unbinding import Unbinding, plan_unbinding
 from hmtree.parameters import Values
-from hmtree.store.manifest import WORK, Output, Part
+from hmtree.sorting import permuted
+from hmtree.store.manifest import Output, Part
 
-_SCRATCH = f"{WORK}/scratch"
 _UNRANKED = 2**63 - 1
 _LEAST_ROW_GROUP = 8192
 _NEEDS = {
@@ -105,7 +105,7 @@ def _choose(choice: _Choice, workspace: Workspace) -> Output:
         rows_of(ids, owners), particles, scores, counts, choice.limit
     )
     heads = {"halo_id": ids, "most_bound_id": or_null(most_bound), "is_partial": n_chosen < counts}
-    tracers = {"halo_id": owners[picked], "particle_id": particles[picked]}
+    tracers = {"halo_id": permuted(owners, picked), "particle_id": permuted(particles, picked)}
     tracers["weight"] = np.zeros(len(picked), np.float32)
     return Output(
         {
@@ -126,7 +126,9 @@ def _choose(choice: _Choice, workspace: Workspace) -> Output:
 def _write_members(table: pa.Table, like: Part, workspace: Workspace) -> Part:
     """A scratch file that can be read by ranges of particle ID, as finely as its original."""
     row_group = max(_LEAST_ROW_GROUP, len(table) // max(1, len(like.fences)))
-    return workspace.write(_SCRATCH, like.snapshot, table, key="particle_id", row_group=row_group)
+    return workspace.write(
+        workspace.scratch, like.snapshot, table, key="particle_id", row_group=row_group
+    )
 
 
 @kernel
@@ -138,33 +140,33 @@ def _pick(
     Returns each halo's first particle and its number of tracers, and the positions of the tracers
     of the haloes that have other members too.
     """
-    n_halos, room = len(counts), 0
-    least, first = np.full(n_halos, _UNRANKED), np.full(n_halos, NONE)
-    n_ranked, heap_of = counts.copy(), np.full(n_halos, -1)
-    for halo in range(n_halos):
-        if counts[halo] > limit:
-            heap_of[halo], room = room, room + limit
-    # A member must come under its halo's bar to matter: the heap's greatest, or else the least.
-    heaps, bar = np.full(room, _UNRANKED), least.copy()
+    n_halos, room = len(counts), 1
+    least, first, n_ranked = np.full(n_halos, _UNRANKED), np.full(n_halos, NONE), counts.copy()
+    # The keys of each halo that is over the limit are put together. The others all go to place 0.
+    ends = np.zeros(n_halos, np.int64)
+    for k in range(n_halos):
+        if counts[k] > limit:
+            ends[k], room = room, room + counts[k]
+    keys, bar = np.empty(room, np.int64), np.full(n_halos, -1)
     for i in range(len(rows)):
-        halo, key = rows[i], _key(scores[i], particles[i])
+        halo, key = np.uint64(rows[i]), _key(scores[i], particles[i])
         if key < 0:
             n_ranked[halo] -= 1
-        elif key < bar[halo]:
-            if key < least[halo]:
-                least[halo], first[halo] = key, particles[i]
-            if heap_of[halo] >= 0:
-                _replace_greatest(heaps, heap_of[halo], limit, key)
-            bar[halo] = heaps[heap_of[halo]] if heap_of[halo] >= 0 else key
-    for halo in range(n_halos):
-        if heap_of[halo] < 0:
-            bar[halo] = _UNRANKED if n_ranked[halo] < counts[halo] else -1
-    picked, count = np.empty(len(rows), np.int64), 0
+        else:
+            least[halo], keys[np.uint64(ends[halo])] = min(least[halo], key), key
+            ends[halo] += ends[halo] > 0
+    for k in range(n_halos):
+        if n_ranked[k] > limit:
+            bar[k] = _nth_least(keys[ends[k] - n_ranked[k] : ends[k]], limit - 1)
+        elif n_ranked[k] < counts[k]:
+            bar[k] = _UNRANKED
+    picked, count = np.empty(len(rows), np.int64), np.uint64(0)
     for i in range(len(rows)):
-        key, picked[count] = _key(scores[i], particles[i]), i
-        count += (key >= 0) & (key <= bar[rows[i]])
-    n_chosen = np.minimum(n_ranked, limit)
-    return first, n_chosen, picked[:count]
+        halo, key, picked[count] = np.uint64(rows[i]), _key(scores[i], particles[i]), i
+        count += np.uint64((key >= 0) & (key <= bar[halo]))
+        if key == least[halo] and first[halo] == NONE:
+            first[halo] = particles[i]
+    return first, np.minimum(n_ranked, limit), picked[:count]
 
 
 @kernel
@@ -176,16 +178,19 @@ def _key(score: int, particle: int) -> int:
 
 
 @kernel
-def _replace_greatest(heaps: np.ndarray, start: int, size: int, key: int) -> None:
-    node = 0
-    while 2 * node + 1 < size:
-        child = 2 * node + 1
-        if child + 1 < size:
-            child += heaps[start + child + 1] > heaps[start + child]
-        if heaps[start + child] <= key:
-            break
-        heaps[start + node], node = heaps[start + child], child
-    heaps[start + node] = key
+def _nth_least(keys: np.ndarray, n: int) -> int:
+    """Quickselect, with no branch on a key. It shuffles the keys."""
+    while True:
+        keys[0], keys[len(keys) // 2] = keys[len(keys) // 2], keys[0]
+        pivot, below = keys[0], np.uint64(1)
+        for i in range(1, len(keys)):
+            key = keys[i]
+            keys[i], keys[below] = keys[below], key
+            below += np.uint64(key < pivot)
+        end = int(np.int64(below))
+        if n == end - 1:
+            return pivot
+        keys, n = (keys[1:end], n) if n < end - 1 else (keys[end:], n - end)
 
 
 def _record(snapshot: int, order: str, facts: list[Values], parameters: Values) -> Values:

@@ -13,6 +13,7 @@ from hmtree.jobs.blocks import holding, places, rows_of
 from hmtree.jobs.ids import NONE, ids_of, or_null
 from hmtree.jobs.job import Job, collect
 from hmtree.jobs.workspace import Input, Workspace
+from hmtree.methods.base import plain_links
 from hmtree.methods.hacc.overlaps import labels_of
 from hmtree.methods.hacc.splitting import SplitBlock
 from hmtree.readers.base import IDS_IN_SLAB, MAX_HALOS_IN_SLAB
@@ -145,8 +146,9 @@ def _write(
 def _link(own: Part, earlier: Sequence[Part], workspace: Workspace) -> Output:
     inputs = {"descents": workspace.load_range(earlier, "descendant_id", own.span)}
     listed = workspace.sql("hacc/progenitors", inputs, snapshot=own.snapshot, rounding=_ROUNDING)
-    inputs = {"descents": workspace.load(own), "progenitors": listed}
-    links = workspace.sql("hacc/link", inputs, snapshot=own.snapshot)
+    halos = workspace.load(own)
+    links = plain_links(own.snapshot or 0, halos, listed, halos["descendant_id"])
+    links = links.append_column("split_from_id", halos["split_from_id"])
     return Output(
         {
             "links": [workspace.spill(own.snapshot, links)],
