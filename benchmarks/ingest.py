@@ -82,7 +82,7 @@ def main() -> None:
         for method in ("acacia", "hacc"):
             other = ingest(large, store, "--method", method, *MEMORY)
             result = f"{other.seconds / ran.seconds:.2f} ingests, {other.peak_bytes / 1e9:.2f} GB"
-            rows.append((f"`ingest --method {method}` on that input", result, "1.25 GB"))
+            rows.append((f"`ingest --method {method}` on that input", result, "2, and 1.25"))
     shutil.rmtree(store)
     print_table(rows)
 
