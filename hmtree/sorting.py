@@ -7,7 +7,11 @@ from hmtree.kernels import frozen, kernel
 
 _DIGIT_BITS = 12
 # Keys are first dealt into buckets of about this many, which are sorted within the cache.
-_BUCKET, _MOST_BUCKET_BITS = 4096, 10
+_BUCKET, _MOST_BUCKET_BITS = 2048, 10
+
+
+class NegativeKeyError(ValueError):
+    """A key is below 0."""
 
 
 def sort_keys(keys: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -15,11 +19,21 @@ def sort_keys(keys: np.ndarray, values: np.ndarray | None = None) -> tuple[np.nd
     values = np.arange(len(keys)) if values is None else values
     if len(values) != len(keys):
         raise ValueError("there must be one value for each key")
-    low, high = (int(keys.min()), int(keys.max())) if len(keys) else (0, 0)
+    keys, values = (frozen(np.ascontiguousarray(array)) for array in (keys, values))
+    low, high = _extremes(keys) if len(keys) else (0, 0)
+    if low < 0:
+        raise NegativeKeyError
     bits = min((len(keys) // _BUCKET).bit_length(), _MOST_BUCKET_BITS)
     shift = max(0, (high - low).bit_length() - bits)
-    keys, values = (frozen(np.ascontiguousarray(array)) for array in (keys, values))
     return _sort(keys, values, low >> shift, (high >> shift) - (low >> shift) + 1, shift)
+
+
+@kernel
+def _extremes(keys: np.ndarray) -> tuple[int, int]:
+    low = high = keys[0]
+    for i in range(len(keys)):
+        low, high = min(low, keys[i]), max(high, keys[i])
+    return low, high
 
 
 @kernel

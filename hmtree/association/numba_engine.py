@@ -1,7 +1,8 @@
-"""`ingest/share.sql` as a compiled hash join. Each epoch is read once, for both gaps.
+"""`ingest/share.sql` as a compiled hash join, which does both gaps in one pass.
 
-Every file is sorted by particle ID, so a stretch of IDs is a slice of each. The join goes a stretch
-at a time, which keeps its table within the processor's cache and needs no sort.
+Most tracers are in a halo at one epoch after another. So a tracer carries, as its *rider*, the halo
+that held it an epoch before, and one match gives its haloes at both earlier epochs. Only the few
+that found no tracer to ride on, the *strays*, are matched a second time.
 """
 
 from collections.abc import Iterator
@@ -11,109 +12,111 @@ import numpy as np
 import pyarrow as pa
 
 from hmtree.association.ranges import Join
-from hmtree.intrinsics import prefetch
+from hmtree.association.tracers import Tracers
+from hmtree.jobs.ids import NONE
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import kernel
-from hmtree.sorting import permuted, sort_keys
+from hmtree.sorting import sort_keys
 
 _SHARES = ("halo_id", "progenitor_id", "n_shared", "shared_weight")
-# A stretch is cut from this many samples, taken this many tracers apart.
-_SAMPLES, _SAMPLING = 32, 256
-_TRACERS_A_PAIR, _LEAST_PAIRS = 5, 2**16
-_TABLE_BITS, _CACHE_BITS = 15, 19
-_LOT = 256
-_MIX, _OTHER_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
+_STRETCH = 4096
+_TRACERS_A_PATH, _LEAST_PATHS = 5, 2**16
+_TABLE_BITS, _CACHE_BITS, _PAIR_BITS = 14, 17, 12
+_MIX, _OTHER_MIX, _RIDER_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F
 
 
-class _Tracers(NamedTuple):
-    """An epoch's files one after another, with the row at which each ends."""
+class _Epoch(NamedTuple):
+    """An epoch's tracers. One that `is_placed` must not ride on a later tracer again."""
 
-    particle_id: np.ndarray
-    halo_id: np.ndarray
-    weight: np.ndarray
-    ends: np.ndarray
-
-    def cuts(self, edges: np.ndarray) -> np.ndarray:
-        """For each stretch and each file, the row at which it starts; and then the files' ends."""
-        starts = np.append(0, self.ends[:-1])
-        inner = [
-            start + np.searchsorted(self.particle_id[start:end], edges)
-            for start, end in zip(starts, self.ends, strict=True)
-        ]
-        return np.ascontiguousarray(np.column_stack([starts, np.array(inner), self.ends]).T)
+    tracers: Tracers
+    rider: np.ndarray
+    is_placed: np.ndarray
 
 
 def shares_by_numba(join: Join, workspace: Workspace) -> Iterator[tuple[int, pa.Table]]:
     """What each snapshot's haloes share with those of the two before, in one or more tables."""
-    recent: dict[int, _Tracers] = {}
+
+    def read(snapshot: int) -> _Epoch:
+        tracers = Tracers.read(join, snapshot, workspace)
+        count = len(tracers.particle_id)
+        return _Epoch(tracers, np.empty(count, np.int64), np.zeros(count, bool))
+
     for snapshot, scale in join.scales.items():
-        wanted = range(max(0, snapshot - 2), snapshot + 1)
-        recent = {s: recent[s] for s in wanted if s in recent}
-        recent |= {s: _read(join, s, workspace) for s in wanted if s not in recent}
-        for pairs in _share(recent[snapshot], [recent[s] for s in wanted[:-1]], scale):
-            yield snapshot, _by_halo(pairs)
+        if snapshot - 1 not in join.scales:
+            strays, last = _strays(read(snapshot - 2)), read(snapshot - 1)
+            last.rider[:] = NONE
+        now = read(snapshot)
+        for paths in _paths(now, (last, strays), scale):
+            yield snapshot, pa.table(list(_pairs(paths, sort_keys(paths[:, 0])[1])), _SHARES)
+        strays, last = _strays(last), now
 
 
-def _read(join: Join, snapshot: int, workspace: Workspace) -> _Tracers:
-    (ids, halos, weights), ends = join.read_epoch(snapshot, workspace, "halo_id", "weight")
-    return _Tracers(ids, halos, weights, ends)
+def _strays(epoch: _Epoch) -> _Epoch:
+    ids, halos, ends = _unplaced(*epoch.tracers[:2], epoch.tracers.ends, epoch.is_placed)
+    tracers = Tracers(ids, halos, np.empty(0, np.float32), ends)
+    return _Epoch(tracers, np.full(len(ids), NONE), np.ones(len(ids), bool))
 
 
-def _by_halo(pairs: np.ndarray) -> pa.Table:
-    owners, order = sort_keys(pairs[:, 0])
-    columns = (permuted(pairs.ravel()[i:], 4 * order) for i in (1, 2, 3))
-    return pa.table([owners, *columns], _SHARES)
+@kernel
+def _unplaced(
+    ids: np.ndarray, halos: np.ndarray, ends: np.ndarray, is_placed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = len(ids)
+    for row in range(len(ids)):
+        count -= is_placed[row]
+    kept, kept_ends = np.empty((2, count + 1), np.int64), np.empty(len(ends), np.int64)
+    at = np.uint64(0)
+    for file in range(len(ends)):
+        for row in range(np.uint64(ends[file - 1] if file else 0), np.uint64(ends[file])):
+            kept[0, at], kept[1, at] = ids[row], halos[row]
+            at += np.uint64(not is_placed[row])
+        kept_ends[file] = at
+    return kept[0, :count], kept[1, :count], kept_ends
 
 
-def _share(now: _Tracers, earlier: list[_Tracers], scale: float) -> Iterator[np.ndarray]:
-    """Rows of (halo, progenitor, tracers shared, their scaled weight). A pair may have several.
+def _paths(now: _Epoch, earlier: tuple[_Epoch, ...], scale: float) -> Iterator[np.ndarray]:
+    """Rows of (halo, earlier halo, rider, tracers, their scaled weight). A path may have several.
 
-    The rows come in lots of bounded size, each written over the last.
+    The rows come in lots of bounded size, each written over the last. `now` gets its riders.
     """
-    if not earlier:
-        yield np.zeros((0, 4), np.int64)
-        return
-    edges = np.sort(now.particle_id[::_SAMPLING])[_SAMPLES::_SAMPLES]
-    others = [(other.particle_id, other.halo_id, other.cuts(edges)) for other in earlier]
-    both, cuts, stretch = (others[0], others[-1]), now.cuts(edges), 0
-    most = max(len(now.particle_id) // _TRACERS_A_PAIR, _LEAST_PAIRS)
-    pairs = np.empty((most + _LEAST_PAIRS, 4), np.int64)
+    edges = now.tracers.edges(_STRETCH)
+    others = tuple((*e.tracers[:2], e.rider, e.is_placed, e.tracers.cuts(edges)) for e in earlier)
+    own, cuts, stretch = (*now.tracers[:3], now.rider), now.tracers.cuts(edges), 0
+    most = max(len(now.rider) // _TRACERS_A_PATH, _LEAST_PATHS)
+    paths = np.empty((most + _LEAST_PATHS, 5), np.int64)
     while stretch < len(cuts) - 1:
-        rows, stretch = _join(*now[:3], cuts, both, len(others), scale, stretch, most, pairs)
+        rows, stretch = _join(own, cuts, others, scale, stretch, most, paths)
         yield rows
 
 
 @kernel
 def _join(
-    ids: np.ndarray,
-    halos: np.ndarray,
-    weights: np.ndarray,
+    own: tuple[np.ndarray, ...],
     cuts: np.ndarray,
-    others: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...],
-    n_others: int,
+    others: tuple[tuple[np.ndarray, ...], ...],
     scale: float,
     stretch: int,
     most: int,
-    pairs: np.ndarray,
+    paths: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Join from this stretch on, until there are `most` pairs. Gives them and the next stretch."""
+    """Join from this stretch on, until there are `most` paths. Gives them and the next stretch."""
     heads, cache = np.empty(2**_TABLE_BITS, np.int32), np.zeros(2**_CACHE_BITS, np.uint32)
+    ids = own[0]
     chain, matches = np.empty(len(ids) + 1, np.int32), np.empty((1024, 2), np.int32)
-    pairs[0, 0], count = -1, np.int64(0)
+    paths[0, 0], count = -1, np.int64(0)
     while stretch < len(cuts) - 1 and count < most:
-        _fill(heads, chain, ids, cuts[stretch], cuts[stretch + 1])
-        for other in range(n_others):
-            other_ids, other_halos, other_cuts = others[other]
-            starts, stops = other_cuts[stretch], other_cuts[stretch + 1]
-            found = _probe(heads, chain, ids, other_ids, starts, stops, matches)
+        _fill(heads, chain, ids, own[3], cuts[stretch], cuts[stretch + 1])
+        for other in others:
+            starts, stops = other[4][stretch], other[4][stretch + 1]
+            found = _probe(heads, chain, ids, other[0], starts, stops, matches)
             while found < 0:
                 matches = np.empty((2 * len(matches), 2), np.int32)
-                found = _probe(heads, chain, ids, other_ids, starts, stops, matches)
-            while count + found > len(pairs):
-                pairs = np.concatenate((pairs, pairs))
-            count = _tally(matches[:found], halos, weights, other_halos, scale, cache, pairs, count)
+                found = _probe(heads, chain, ids, other[0], starts, stops, matches)
+            while count + found > len(paths):
+                paths = np.concatenate((paths, paths))
+            count = _tally(matches[:found], own, other, scale, cache, paths, count)
         stretch += 1
-    return pairs[:count], stretch
+    return paths[:count], stretch
 
 
 @kernel
@@ -123,14 +126,19 @@ def _slot(mixed: int, bits: int) -> np.uint64:
 
 @kernel
 def _fill(
-    heads: np.ndarray, chain: np.ndarray, ids: np.ndarray, starts: np.ndarray, stops: np.ndarray
+    heads: np.ndarray,
+    chain: np.ndarray,
+    ids: np.ndarray,
+    seats: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
 ) -> None:
-    """Put these rows in the table: a slot heads a chain of rows, which ends in -1."""
+    """Put these rows in the table, seats empty. A slot heads a chain of rows that ends in -1."""
     heads[:] = -1
     for file in range(len(starts)):
         for row in range(np.uint64(starts[file]), np.uint64(stops[file])):
             slot = _slot(ids[row] * _MIX, _TABLE_BITS)
-            chain[row], heads[slot] = heads[slot], row
+            chain[row], heads[slot], seats[row] = heads[slot], row, NONE
 
 
 @kernel
@@ -176,39 +184,52 @@ def _probe(
 @kernel
 def _tally(
     matches: np.ndarray,
-    halos: np.ndarray,
-    weights: np.ndarray,
-    other_halos: np.ndarray,
+    own: tuple[np.ndarray, ...],
+    earlier: tuple[np.ndarray, ...],
     scale: float,
     cache: np.ndarray,
-    pairs: np.ndarray,
+    paths: np.ndarray,
     count: np.int64,
 ) -> np.int64:
-    """Add matches to the first `count` rows of `pairs`, and give the new count.
+    """Seat the riders, add matches to the first `count` rows of `paths`, and give the new count.
 
-    A pair's row is looked for in one slot of a small cache. If another pair has taken the slot,
+    A tracer rides at most once and carries at most one, so a particle in several haloes is still
+    counted once for each pair of them.
+
+    A path's row is looked for in one slot of a small cache. If another path has taken the slot,
     it gets a second row, which costs nothing: rows are added up later in any case.
-
-    Each step goes over a lot of matches before the next, so that their waits for memory overlap.
     """
-    lot = np.empty((_LOT, 5), np.int64)
-    for first in range(0, len(matches), _LOT):
-        some = matches[first : first + _LOT]
-        for i in range(len(some)):
-            halo, other = halos[np.uint64(some[i, 0])], other_halos[np.uint64(some[i, 1])]
-            lot[i, 0], lot[i, 1] = halo, other
-            lot[i, 2] = np.int64(np.ceil(np.float64(weights[np.uint64(some[i, 0])]) * scale))
-            lot[i, 3] = _slot(halo * _MIX + other * _OTHER_MIX, _CACHE_BITS)
-        for i in range(len(some)):
-            lot[i, 4] = cache[np.uint64(lot[i, 3])]
-            prefetch(pairs, 4 * lot[i, 4])
-        for i in range(len(some)):
-            halo, other, weight, row = lot[i, 0], lot[i, 1], lot[i, 2], np.uint64(lot[i, 4])
-            if pairs[row, 0] != halo or pairs[row, 1] != other:
-                row = np.uint64(cache[np.uint64(lot[i, 3])])
-                if pairs[row, 0] != halo or pairs[row, 1] != other:
-                    row, cache[np.uint64(lot[i, 3])], count = np.uint64(count), count, count + 1
-                    pairs[row, 0], pairs[row, 1], pairs[row, 2], pairs[row, 3] = halo, other, 0, 0
-            pairs[row, 2] += 1
-            pairs[row, 3] += weight
+    (_, halos, weights, seats), (_, other_halos, riders, is_placed, _) = own, earlier
+    for i in range(len(matches)):
+        mine, theirs = np.uint64(matches[i, 0]), np.uint64(matches[i, 1])
+        halo, other, rider = halos[mine], other_halos[theirs], riders[theirs]
+        if not is_placed[theirs] and seats[mine] == NONE:
+            seats[mine], is_placed[theirs] = other, True
+        slot = _slot(halo * _MIX + other * _OTHER_MIX + rider * _RIDER_MIX, _CACHE_BITS)
+        row = np.uint64(cache[slot])
+        if (paths[row, 0] ^ halo) | (paths[row, 1] ^ other) | (paths[row, 2] ^ rider):
+            row, cache[slot], count = np.uint64(count), count, count + 1
+            paths[row, 0], paths[row, 1], paths[row, 2] = halo, other, rider
+            paths[row, 3] = paths[row, 4] = 0
+        paths[row, 3] += 1
+        paths[row, 4] += np.int64(np.ceil(np.float64(weights[mine]) * scale))
     return count
+
+
+@kernel
+def _pairs(paths: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The columns of `_SHARES`, from paths in this order. Rows are cached as in `_tally`."""
+    pairs, cache = np.empty((4, 2 * len(paths) + 1), np.int64), np.zeros(2**_PAIR_BITS, np.uint32)
+    pairs[0, 0], count = NONE, 0
+    for i in order:
+        for step in (1, 2):
+            halo, other = paths[i, 0], paths[i, step]
+            if other != NONE:
+                slot = _slot(other * _MIX, _PAIR_BITS)
+                row = cache[slot]
+                if pairs[0, row] != halo or pairs[1, row] != other:
+                    row, cache[slot], count = np.uint32(count), count, count + 1
+                    pairs[0, row], pairs[1, row], pairs[2, row], pairs[3, row] = halo, other, 0, 0
+                pairs[2, row] += paths[i, 3]
+                pairs[3, row] += paths[i, 4]
+    return pairs[:, :count]

@@ -5,16 +5,15 @@ all the epochs, reading each tracer once.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-
-import pyarrow as pa
 
 from hmtree._version import __version__
 from hmtree.association.numba_engine import shares_by_numba
 from hmtree.association.numba_sums import sums_by_numba
 from hmtree.association.ranges import Join, plan_ranges
+from hmtree.association.sql_engine import shares_by_sql
 from hmtree.errors import HmtreeError
 from hmtree.jobs.blocks import Block, holding, load_within, of_snapshots, overlapping, plan_blocks
 from hmtree.jobs.budget import Budget
@@ -111,18 +110,8 @@ def _weight_scale(catalogue: Output) -> float:
 
 def join_range(engine: str, join: Join, workspace: Workspace) -> Output:
     """Write the `shares` of a range of particles. A pair of haloes may have several rows."""
-    shares = (shares_by_numba if engine == "numba" else _shares_by_sql)(join, workspace)
+    shares = (shares_by_numba if engine == "numba" else shares_by_sql)(join, workspace)
     return Output({"shares": [workspace.spill(snapshot, table) for snapshot, table in shares]})
-
-
-def _shares_by_sql(join: Join, workspace: Workspace) -> Iterator[tuple[int, pa.Table]]:
-    for snapshot, scale in join.scales.items():
-        now, earlier = join.files_of(snapshot), join.files_of(snapshot - 2, snapshot - 1)
-        inputs = {
-            "memberships": now,
-            "earlier_memberships": earlier or f"(from {workspace.scan(now)} limit 0)",
-        }
-        yield snapshot, workspace.sql("share", inputs, low=join.low, high=join.high, scale=scale)
 
 
 def _sum_block(

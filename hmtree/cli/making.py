@@ -23,11 +23,15 @@ from hmtree.cli.progress import progress_report
 @contextmanager
 def _job(scheduler: str | None) -> Iterator[Callable[[str, int, int], None]]:
     """Set this process up for a job, and report its progress."""
-    from hmtree.jobs.process import hiding_idle_packages, reuse_freed_memory
+    from hmtree.jobs.process import hiding_idle_packages, reuse_freed_memory, seldom_collecting
 
     reuse_freed_memory()
     # Dask warns of a client whose packages are not those of its workers.
-    with nullcontext() if scheduler else hiding_idle_packages(), progress_report() as progress:
+    with (
+        seldom_collecting(),
+        nullcontext() if scheduler else hiding_idle_packages(),
+        progress_report() as progress,
+    ):
         yield progress
 
 

@@ -2,7 +2,8 @@
 
 import threading
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,6 +26,8 @@ Columns: TypeAlias = pa.Table | Mapping[str, Any]
 Input: TypeAlias = pa.Table | Sequence[Part] | str
 
 _FENCES = 64
+# Packing the columns of a sort or a join takes longer than it saves.
+_UNOPTIMIZED = "set disabled_optimizers = 'compressed_materialization{}'"
 _this_thread = threading.local()
 
 
@@ -125,6 +128,18 @@ class Workspace:
             for name in tables:
                 connection.unregister(f"given_{name}")
 
+    @contextmanager
+    def joining_as_written(self) -> Iterator[None]:
+        """Have each join hash its right side. DuckDB cannot see the sizes of tables in memory."""
+        connection = self._connection()
+        connection.execute(
+            _UNOPTIMIZED.format(",join_order,build_side_probe_side,join_filter_pushdown")
+        )
+        try:
+            yield
+        finally:
+            connection.execute(_UNOPTIMIZED.format(""))
+
     def _connection(self) -> duckdb.DuckDBPyConnection:
         if getattr(_this_thread, "job", None) != (self.root, self.budget):
             connection = duckdb.connect(config={"threads": 1})
@@ -132,7 +147,7 @@ class Workspace:
             connection.execute(
                 f"set temp_directory = {literal(spill)};"
                 f"set memory_limit = '{max(self.budget.task_bytes * 2 // 3, 64 * 10**6)}B';"
-                "set enable_external_file_cache = false"
+                "set enable_external_file_cache = false;" + _UNOPTIMIZED.format("")
             )
             hide_progress_bar(connection)
             create_macros(connection)

@@ -7,6 +7,7 @@ thousands of files, with arrays of gigabytes, so this reads the little of the fo
 import hashlib
 import math
 import os
+import re
 import struct
 from bisect import bisect_right
 from dataclasses import dataclass
@@ -28,6 +29,12 @@ _MAX_TREE_BYTES = 2**26
 _MAX_FRAME_BYTES = 2**30
 _TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
 _TYPES |= {"float32", "float64", "bool8"}
+# An entry of `data` as the asdf library writes it.
+_ARRAY = re.compile(
+    r"  ([A-Za-z]\w*): !core/ndarray-[\d.]+\n    source: (0|[1-9]\d*)\n    datatype: (\w+)\n"
+    r"    byteorder: (\w+)\n    shape: \[((?:0|[1-9]\d*)(?:, [1-9]\d*)*)\]\n",
+    re.ASCII,
+)
 
 blosc.use_threads = False  # tasks are the threads
 
@@ -52,7 +59,25 @@ def _parse_tree(text: bytes) -> Any:
     start, _, header = text.partition(b"\nheader:\n")
     if not header or any(mark in header for mark in (b"!", b"*")):  # tags or aliases need the rest
         return yaml.load(text, _TreeLoader)
-    return (yaml.load(start, _TreeLoader) or {}) | _parse_header(header)
+    return (_plain_data(start) or yaml.load(start, _TreeLoader) or {}) | _parse_header(header)
+
+
+def _plain_data(text: bytes) -> dict[str, Any] | None:
+    """The `data` that ends this text, if it is all plain arrays. YAML takes 50 times as long."""
+    entries = text.partition(b"\ndata:\n")[2].decode("latin-1") + "\n"
+    if _ARRAY.sub("", entries):
+        return None
+    return {
+        "data": {
+            name: {
+                "source": int(source),
+                "datatype": kind,
+                "byteorder": order,
+                "shape": list(map(int, shape.split(","))),
+            }
+            for name, source, kind, order, shape in _ARRAY.findall(entries)
+        }
+    }
 
 
 @lru_cache(maxsize=64)
@@ -147,10 +172,14 @@ class AsdfFile:
         padding = self.read_bytes(position, min(2**16, self._length - position)).find(BLOCK_MAGIC)
         position += max(padding, 0)
         blocks = []
-        while position + 6 <= self._length and self.read_bytes(position, 4) == BLOCK_MAGIC:
-            start = position + 6 + int.from_bytes(self.read_bytes(position + 4, 2), "big")
-            header = self.read_bytes(position + 6, BLOCK_HEADER.size)
-            _, compression, allocated, stored, size, md5 = BLOCK_HEADER.unpack(header)
+        while position + 6 <= self._length:
+            head = os.pread(self._file.fileno(), 6 + BLOCK_HEADER.size, position)
+            if not head.startswith(BLOCK_MAGIC):
+                break
+            if len(head) < 6 + BLOCK_HEADER.size:
+                raise self.damaged(f"it is truncated at {self._length:,} bytes")
+            start = position + 6 + int.from_bytes(head[4:6], "big")
+            _, compression, allocated, stored, size, md5 = BLOCK_HEADER.unpack_from(head, 6)
             if start + max(allocated, stored) > self._length:
                 raise self.damaged(f"it is truncated at {self._length:,} bytes")
             blocks.append(_Block(start, stored, size, compression.strip(b"\0"), md5))
@@ -217,13 +246,16 @@ class AsdfArray:
     def _frame(self, index: int) -> np.ndarray:
         if self._kept[0] != index:
             content = np.empty(self._starts[index + 1] - self._starts[index], np.uint8)
-            try:
-                if len(content):
-                    blosc.decompress(self._file.read_bytes(*self._frames[index]), content)
-            except (RuntimeError, ValueError):
-                raise self._file.damaged("a compressed frame cannot be decoded") from None
+            self._decompress(index, content)
             self._kept = index, content
         return self._kept[1]
+
+    def _decompress(self, index: int, out: np.ndarray) -> None:
+        try:
+            if len(out):
+                blosc.decompress(self._file.read_bytes(*self._frames[index]), out)
+        except (RuntimeError, ValueError):
+            raise self._file.damaged("a compressed frame cannot be decoded") from None
 
     def _bytes(self, start: int, stop: int) -> np.ndarray:
         if not self._block.compression:
@@ -233,7 +265,11 @@ class AsdfArray:
         position = start
         while position < stop:
             index = bisect_right(self._starts, position) - 1
-            piece = self._frame(index)[position - self._starts[index] :][: stop - position]
-            out[position - start :][: len(piece)] = piece
+            first, end = self._starts[index : index + 2]
+            piece = out[position - start : end - start]
+            if len(piece) == end - first:
+                self._decompress(index, piece)
+            else:
+                piece[:] = self._frame(index)[position - first :][: len(piece)]
             position += len(piece)
         return out

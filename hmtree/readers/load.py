@@ -15,7 +15,7 @@ from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import frozen, kernel
 from hmtree.readers.base import Batch, Epoch, Slab, origin_of
 from hmtree.readers.checks import unreadable
-from hmtree.sorting import sort_keys
+from hmtree.sorting import NegativeKeyError, sort_keys
 from hmtree.store.manifest import Output
 
 _HALO_COLUMNS = {
@@ -168,14 +168,17 @@ def _memberships(
     with np.errstate(over="ignore"):
         given = further.pop("weight") if "weight" in further else np.ones(len(ids))
         weights = np.ascontiguousarray(given, np.float32)
-    if ids.min(initial=0) < 0:
-        raise HmtreeError(f"{path}: a particle ID is not in 0 to 2^63 - 1. Renumber the particles.")
-    if not (weights.min(initial=0) >= 0 and weights.max(initial=0) < np.inf):
-        raise HmtreeError(f"{path}: a particle's weight is negative or not finite. Mend the file.")
     counts = np.ascontiguousarray(halos["n_tracers"], np.int64)
-    order = sort_keys(ids)[1] if further else None
-    packed, totals = _pack(frozen(counts), frozen(weights))
-    ids, owners = sort_keys(ids, packed)
+    packed, totals, is_sound = _pack(frozen(counts), frozen(weights))
+    try:
+        order = sort_keys(ids)[1] if further else None
+        ids, owners = sort_keys(ids, packed)
+    except NegativeKeyError:
+        raise HmtreeError(
+            f"{path}: a particle ID is not in 0 to 2^63 - 1. Renumber the particles."
+        ) from None
+    if not is_sound:
+        raise HmtreeError(f"{path}: a particle's weight is negative or not finite. Mend the file.")
     weights, again = _unpack(ids, owners, halos["halo_id"].astype(np.int64))
     if again:
         row = int(np.searchsorted(halos["halo_id"], owners[again]))
@@ -198,19 +201,24 @@ def _memberships(
 
 
 @kernel
-def _pack(counts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each tracer's row of haloes and its weight as one word to sort, and each halo's total."""
+def _pack(counts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each tracer's row of haloes and its weight as one word to sort, and each halo's total.
+
+    Then whether all the weights are finite and not negative.
+    """
     if counts.sum() != len(weights):
         raise ValueError("a batch's n_tracers do not add up to its tracers")
     packed, bits = np.empty(len(weights), np.int64), weights.view(np.uint32)
-    totals, at = np.zeros(len(counts)), np.uint64(0)
+    totals, at, is_sound = np.zeros(len(counts)), np.uint64(0), True
     for row in range(len(counts)):
         total = 0.0
         for _ in range(counts[row]):
             packed[at], total = row << 32 | np.int64(bits[at]), total + weights[at]
+            is_sound &= weights[at] >= 0
             at += np.uint64(1)
         totals[row] = total
-    return packed, totals
+        is_sound &= total < np.inf
+    return packed, totals, is_sound
 
 
 @kernel

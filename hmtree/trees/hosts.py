@@ -143,7 +143,8 @@ def _inherited(links: pa.Table, around: Surroundings, workspace: Workspace) -> p
         return _NO_HOSTS
     merges = holding(around.earlier_merges, ids_of(links["main_progenitor_id"]))
     inputs = {"trees": links, "earlier_merges": merges}
-    table = workspace.sql("cleaning/inherit", inputs)
+    with workspace.joining_as_written():
+        table = workspace.sql("cleaning/inherit", inputs)
     ids, host = table["halo_id"].to_numpy(), table["earlier_host_id"].to_numpy().copy()
     last_earlier = max(part.high for part in around.earlier_trees)
     while (is_earlier := (host != NONE) & (host <= last_earlier)).any():
