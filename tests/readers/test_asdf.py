@@ -18,9 +18,10 @@ def test_plain_arrays_are_described_as_yaml_describes_them(tmp_path):
     data = {"N": np.zeros(0, "u4"), "x_L2com": ROWS, "y": np.ones((4, 2, 5), "f4")}
     text = write(tmp_path / "a.asdf", data)
     assert _plain_data(text) == {"data": yaml.load(text, _TreeLoader)["data"]}
+    assert _plain_data(text + b"\n    offset: 60") is None
 
 
-@pytest.mark.parametrize("other", [ROWS[5:], ROWS, {"nested": ROWS + 1}, "text"])
+@pytest.mark.parametrize("other", [ROWS, {"nested": ROWS + 1}, "text"])
 def test_any_other_data_is_left_to_yaml(tmp_path, other):
     assert _plain_data(write(tmp_path / "a.asdf", {"N": ROWS, "other": other})) is None
     with AsdfFile(tmp_path / "a.asdf") as file:
