@@ -129,5 +129,6 @@ def _sum_block(
     else:
         earlier = holding(earlier, mine["progenitor_id"].to_numpy())
         inputs = {"shares": mine, "halos": block.parts, "earlier_halos": earlier}
-        table = workspace.sql("associate", inputs, scale=scale, box_size=box_size)
+        with workspace.joining_as_written():
+            table = workspace.sql("associate", inputs, scale=scale, box_size=box_size)
     return Output({"associations": [workspace.write("associations", block.snapshot, table)]})
