@@ -17,6 +17,7 @@ import hmtree
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 BOX = SHARED / "data" / "abacus_medium"
 SLABS = 8
+Row = tuple[str, str, str]
 
 
 class Run(NamedTuple):
@@ -57,7 +58,7 @@ def ingest(source: Path, store: Path, *flags: object) -> Run:
     return run("ingest", source, store, *flags)
 
 
-def print_table(rows: list[tuple[str, str, str]]) -> None:
+def print_table(rows: list[Row]) -> None:
     """Print measures, their values and their targets, as Markdown."""
     for row in [("Measure", "Result", "Target"), ("---",) * 3, *rows]:
         print("| " + " | ".join(row) + " |")

@@ -9,7 +9,9 @@ ROWS = np.arange(30_000, dtype=">i4").reshape(-1, 3)
 
 
 def write(path, data, **options):
-    asdf.AsdfFile({"header": {"BoxSize": 1.0, "Redshifts": [1.0, 0.5]}, "data": data}).write_to(path, **options)
+    asdf.AsdfFile({"header": {"BoxSize": 1.0, "Redshifts": [1.0, 0.5]}, "data": data}).write_to(
+        path, **options
+    )
     content = path.read_bytes()
     return content[: content.index(b"\nheader:\n")]
 
