@@ -22,6 +22,7 @@ from hmtree.sorting import copy_rows, permuted
 from hmtree.store.manifest import Output, Part, Span
 
 _WORTH_SHARING = 50_000  # haloes; a smaller block spends more time starting than working
+_LOT = 64
 
 
 @dataclass(frozen=True)
@@ -185,15 +186,33 @@ def _assign(parts: Sequence[Part] | Sequence[Span], ids: np.ndarray) -> tuple[np
 @kernel
 def _search(lows: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     which, counts = np.empty(len(ids), np.uint32), np.zeros(len(lows), np.int64)
-    for i in range(len(ids)):
-        file, left = 0, len(lows)
-        while left > 1:
-            file += (left >> 1) * (lows[np.uint64(file + (left >> 1))] <= ids[i])
-            left -= left >> 1
-        which[i] = file
-    for i in range(len(ids)):
-        counts[which[i]] += 1
+    for first in range(0, len(ids), _LOT):
+        some, found = ids[first : first + _LOT], which[first : first + _LOT]
+        least, greatest = np.uint64(some[0]), some[0]  # as unsigned, NONE is never the least
+        for i in range(len(some)):
+            least, greatest = min(least, np.uint64(some[i])), max(greatest, some[i])
+        file = _file_of(lows, greatest)
+        if least >= np.uint64(lows[file]):  # IDs that are near each other mostly share a file
+            count = 0
+            for i in range(len(some)):
+                found[i], count = file * (some[i] >= 0), count + (some[i] >= 0)
+            counts[file] += count
+            counts[0] += len(some) - count
+        else:
+            for i in range(len(some)):
+                found[i] = _file_of(lows, some[i])
+            for i in range(len(some)):
+                counts[found[i]] += 1
     return which, counts
+
+
+@kernel
+def _file_of(lows: np.ndarray, halo_id: int) -> int:
+    file, left = 0, len(lows)
+    while left > 1:
+        file += (left >> 1) * (lows[np.uint64(file + (left >> 1))] <= halo_id)
+        left -= left >> 1
+    return file
 
 
 @kernel

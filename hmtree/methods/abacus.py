@@ -1,6 +1,7 @@
 """The trees of Bose et al. 2022 (MNRAS 512, 837), section 2.4. The rules are in `ingest/abacus`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from hmtree.jobs.blocks import (
     rows_of,
     rows_within,
 )
-from hmtree.jobs.job import Job, collect, total
+from hmtree.jobs.job import Job, collect, digest, total
 from hmtree.jobs.workspace import Workspace
 from hmtree.methods.base import Method
 from hmtree.parameters import Values
@@ -34,6 +35,12 @@ _LINK_COLUMNS = [
 
 
 def _link(job: Job, key: str, parameters: Values) -> Output:
+    """The claims are deleted as soon as the links are made."""
+    make = partial(_choose_and_descend, job, key, parameters, job.workspace.scratch)
+    return job.once(digest(key, "links", job.workspace.budget), make)
+
+
+def _choose_and_descend(job: Job, key: str, parameters: Values, scratch: str) -> Output:
     blocks = plan_blocks(job.manifest.parts("halos"), job.workspace.budget)
     associations = job.manifest.parts("associations")
     spans = [block.span for block in blocks]
@@ -50,7 +57,7 @@ def _link(job: Job, key: str, parameters: Values) -> Output:
     chosen = job.run("Choosing progenitors", key, tasks)
     later = reaching(chosen, "claims")
     tasks = [
-        partial(_descend, output["links"], later[i] or [output["claims"]])
+        partial(_descend, output["links"], later[i] or [output["claims"]], scratch)
         for i, output in enumerate(chosen)
     ]
     linked = job.run("Choosing descendants", key, tasks)
@@ -106,13 +113,13 @@ def _choose(
     )
 
 
-def _descend(own: Part, later: Sequence[Part], workspace: Workspace) -> Output:
-    """Complete a block's links with the descendants."""
+def _descend(own: Part, later: Sequence[Part], scratch: str, workspace: Workspace) -> Output:
+    """Complete a block's links with the descendants, and write them to this scratch folder."""
     links, claims = workspace.load(own), workspace.load_range(later, "progenitor_id", own.span)
     found = workspace.sql("abacus/descend", {"later_claims": claims})
     descendants = aligned(links["halo_id"].to_numpy(), found["halo_id"], found["descendant_id"])
     links = links.append_column("descendant_id", descendants).select(_LINK_COLUMNS)
-    return Output({"links": [workspace.spill(own.snapshot, links)]})
+    return Output({"links": [replace(workspace, scratch=scratch).spill(own.snapshot, links)]})
 
 
 METHOD = Method(_link, reads=("halos", "associations"))

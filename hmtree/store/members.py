@@ -57,15 +57,21 @@ def _read(
         if group[0, 3] > high or group[0, 4] < low:
             continue
         bodies = [flatten(content, group[k, 1], header)[1] for k in range(3)]
-        own = scratch[: get_deltas(content, bodies[0], scratch[: group[0, 0]], high)]
+        count = group[0, 0]
+        is_whole = low <= group[0, 3] and group[0, 4] <= high and at + count <= len(ids)
+        own = ids[at : at + count] if is_whole else scratch[:count]
+        own = own[: get_deltas(content, bodies[0], own, high)]
         start, stop = _count_up_to(own, low - 1), _count_up_to(own, high)
         rows, at = slice(at, at + stop - start), at + stop - start
         if start == stop or at > len(ids):
             continue
-        _copy(own[start:stop], ids[rows])
+        if not is_whole:
+            _copy(own[start:stop], ids[rows])
         if len(halos):
-            get_deltas(content, bodies[1], scratch[:stop], np.int64(2**63 - 1))
-            _copy(scratch[start:stop], halos[rows])
+            own = halos[rows] if is_whole else scratch[:stop]
+            get_deltas(content, bodies[1], own, np.int64(2**63 - 1))
+            if not is_whole:
+                _copy(own[start:], halos[rows])
         if len(weights):
             bits, indices = weights[rows].view(np.uint32), scratch[: stop - start]
             if group[2, 2]:

@@ -8,7 +8,7 @@ leaves any table with other types to pyarrow. Field numbers are those of `parque
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -53,11 +53,10 @@ class _Content:
     end: int
     pieces: list[bytes | memoryview] = field(default_factory=list)
 
-    def add_page(
-        self, kind: int, header: tuple[int, int, bytes], levels: bytes, body: np.ndarray
-    ) -> None:
+    def add_page(self, kind: int, header: bytes, levels: bytes, body: np.ndarray) -> None:
         size = len(levels) + body.nbytes
-        head = struct_of((1, I32, kind), (2, I32, size), (3, I32, size), header)
+        written = varint(2 * size)
+        head = b"\x15%c\x15%b\x15%b%b\0" % (2 * kind, written, written, header)
         self.pieces += head, levels, body.data
         self.end += len(head) + size
 
@@ -165,30 +164,38 @@ def _add_chunk(content: _Content, column: _Column, page: _Page, rows: slice) -> 
         levels = struct.pack("<I", len(levels)) + levels
     if page.dictionary is not None:
         header = struct_of((1, I32, len(page.dictionary)), (2, I32, _PLAIN))
-        content.add_page(2, (7, STRUCT, header), b"", page.dictionary)
+        content.add_page(2, b"\x4c" + header, b"", page.dictionary)
     data_start = content.end
-    header = struct_of((1, I32, count), (2, I32, page.encoding), (3, I32, _RLE), (4, I32, _RLE))
-    content.add_page(0, (5, STRUCT, header), levels, page.body)
-    size, bounds = content.end - start, []
+    before_sizes, header = _constant_fields(column.name, column.kind, page.encoding, count)
+    content.add_page(0, header, levels, page.body)
+    size, bounds = varint(2 * (content.end - start)), b""
     if page.bounds is not None:
         both, width = page.bounds.tobytes(), page.bounds.itemsize
-        bounds = [(5, BINARY, both[width:]), (6, BINARY, both[:width])]
+        bounds = b"\x28%c%b\x18%c%b" % (width, both[width:], width, both[:width])
+    dictionary = b"\x3c" if page.dictionary is None else b"\x26%b\x1c" % varint(2 * start)
+    # `struct_of` takes four times as long. A field starts with its step from the last and its type:
+    # here 6 and 7, the sizes; 9 and 11, the pages' places; and 12, with the NULLs and the bounds.
+    return b"%b\x16%b\x16%b\x26%b%b\x36%b%b\0\0\0" % (
+        before_sizes,
+        size,
+        size,
+        varint(2 * data_start),
+        dictionary,
+        varint(2 * n_nulls),
+        bounds,
+    )
+
+
+@lru_cache(maxsize=1024)
+def _constant_fields(name: bytes, kind: int, encoding: int, count: int) -> tuple[bytes, bytes]:
+    """A column chunk's entry as far as its sizes, and the last field of its data page's header."""
+    used = [_RLE, _PLAIN, encoding] if encoding == _DICTIONARY else [_RLE, encoding]
     metadata = struct_of(
-        (1, I32, column.kind),
-        (2, LIST, _encodings(page.encoding)),
-        (3, LIST, list_of(BINARY, [varint(len(column.name)) + column.name])),
+        (1, I32, kind),
+        (2, LIST, list_of(I32, [varint(2 * number) for number in used])),
+        (3, LIST, list_of(BINARY, [varint(len(name)) + name])),
         (4, I32, 0),
         (5, I64, count),
-        (6, I64, size),
-        (7, I64, size),
-        (9, I64, data_start),
-        *([] if page.dictionary is None else [(11, I64, start)]),
-        (12, STRUCT, struct_of((3, I64, n_nulls), *bounds)),
     )
-    return struct_of((2, I64, 0), (3, STRUCT, metadata))
-
-
-@cache
-def _encodings(encoding: int) -> bytes:
-    used = [_RLE, _PLAIN, encoding] if encoding == _DICTIONARY else [_RLE, encoding]
-    return list_of(I32, [varint(2 * number) for number in used])
+    header = struct_of((1, I32, count), (2, I32, encoding), (3, I32, _RLE), (4, I32, _RLE))
+    return struct_of((2, I64, 0), (3, STRUCT, metadata))[:-2], b"\x2c" + header
