@@ -13,15 +13,17 @@ import pyarrow as pa
 
 from hmtree.association.ranges import Join
 from hmtree.association.tracers import Tracers
+from hmtree.intrinsics import prefetch
 from hmtree.jobs.ids import NONE
 from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import kernel
 from hmtree.sorting import sort_keys
 
 _SHARES = ("halo_id", "progenitor_id", "n_shared", "shared_weight")
-_STRETCH = 4096
+_STRETCH = 12288
 _TRACERS_A_PATH, _LEAST_PATHS = 5, 2**16
-_TABLE_BITS, _CACHE_BITS, _PAIR_BITS = 14, 17, 12
+_TABLE_BITS, _CACHE_BITS, _PAIR_BITS = 16, 18, 12
+_LOT = 256
 _MIX, _OTHER_MIX, _RIDER_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F
 
 
@@ -198,21 +200,35 @@ def _tally(
 
     A path's row is looked for in one slot of a small cache. If another path has taken the slot,
     it gets a second row, which costs nothing: rows are added up later in any case.
+
+    Each step goes over a lot of matches before the next, so that their waits for memory overlap.
     """
     (_, halos, weights, seats), (_, other_halos, riders, is_placed, _) = own, earlier
-    for i in range(len(matches)):
-        mine, theirs = np.uint64(matches[i, 0]), np.uint64(matches[i, 1])
-        halo, other, rider = halos[mine], other_halos[theirs], riders[theirs]
-        if not is_placed[theirs] and seats[mine] == NONE:
-            seats[mine], is_placed[theirs] = other, True
-        slot = _slot(halo * _MIX + other * _OTHER_MIX + rider * _RIDER_MIX, _CACHE_BITS)
-        row = np.uint64(cache[slot])
-        if (paths[row, 0] ^ halo) | (paths[row, 1] ^ other) | (paths[row, 2] ^ rider):
-            row, cache[slot], count = np.uint64(count), count, count + 1
-            paths[row, 0], paths[row, 1], paths[row, 2] = halo, other, rider
-            paths[row, 3] = paths[row, 4] = 0
-        paths[row, 3] += 1
-        paths[row, 4] += np.int64(np.ceil(np.float64(weights[mine]) * scale))
+    lot = np.empty((_LOT, 6), np.int64)
+    for first in range(0, len(matches), _LOT):
+        some = matches[first : first + _LOT]
+        for i in range(len(some)):
+            mine, theirs = np.uint64(some[i, 0]), np.uint64(some[i, 1])
+            halo, other, rider = halos[mine], other_halos[theirs], riders[theirs]
+            if not is_placed[theirs] and seats[mine] == NONE:
+                seats[mine], is_placed[theirs] = other, True
+            lot[i, 0], lot[i, 1], lot[i, 2] = halo, other, rider
+            lot[i, 3] = np.int64(np.ceil(np.float64(weights[mine]) * scale))
+            lot[i, 4] = _slot(halo * _MIX + other * _OTHER_MIX + rider * _RIDER_MIX, _CACHE_BITS)
+            prefetch(cache, lot[i, 4])
+        for i in range(len(some)):
+            lot[i, 5] = cache[np.uint64(lot[i, 4])]
+            prefetch(paths, 5 * lot[i, 5])
+        for i in range(len(some)):
+            halo, other, rider, row = lot[i, 0], lot[i, 1], lot[i, 2], np.uint64(lot[i, 5])
+            if (paths[row, 0] ^ halo) | (paths[row, 1] ^ other) | (paths[row, 2] ^ rider):
+                row = np.uint64(cache[np.uint64(lot[i, 4])])
+                if (paths[row, 0] ^ halo) | (paths[row, 1] ^ other) | (paths[row, 2] ^ rider):
+                    row, cache[np.uint64(lot[i, 4])], count = np.uint64(count), count, count + 1
+                    paths[row, 0], paths[row, 1], paths[row, 2] = halo, other, rider
+                    paths[row, 3] = paths[row, 4] = 0
+            paths[row, 3] += 1
+            paths[row, 4] += lot[i, 3]
     return count
 
 
@@ -221,7 +237,9 @@ def _pairs(paths: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The columns of `_SHARES`, from paths in this order. Rows are cached as in `_tally`."""
     pairs, cache = np.empty((4, 2 * len(paths) + 1), np.int64), np.zeros(2**_PAIR_BITS, np.uint32)
     pairs[0, 0], count = NONE, 0
-    for i in order:
+    for k in range(len(order)):
+        i = order[k]
+        prefetch(paths, 5 * order[min(k + 16, len(order) - 1)])
         for step in (1, 2):
             halo, other = paths[i, 0], paths[i, step]
             if other != NONE:
