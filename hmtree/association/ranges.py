@@ -34,9 +34,9 @@ class Join:
     high: int = LAST_ID
     size: int = 0  # roughly the most tracers that one epoch has in the range
 
-    def files_of(self, *snapshots: int) -> list[Part]:
-        """The files of these snapshots that may hold particles of the range."""
-        return overlapping(of_snapshots(self.memberships, *snapshots), Span(self.low, self.high))
+    def files_of(self, snapshot: int) -> list[Part]:
+        """The files of this snapshot that may hold particles of the range."""
+        return overlapping(of_snapshots(self.memberships, snapshot), Span(self.low, self.high))
 
     def read(self, part: Part, workspace: Workspace, *columns: str) -> pa.Table:
         """A file's rows within the range: all its columns, or these, `particle_id` among them."""

@@ -63,7 +63,7 @@ def _parse_tree(text: bytes) -> Any:
 
 
 def _plain_data(text: bytes) -> dict[str, Any] | None:
-    """The `data` that ends this text, if it is all plain arrays. YAML takes 50 times as long."""
+    """The `data` that ends this text, if it is all plain arrays. YAML is far slower."""
     entries = text.partition(b"\ndata:\n")[2].decode("latin-1") + "\n"
     if _ARRAY.sub("", entries):
         return None

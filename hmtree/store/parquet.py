@@ -173,7 +173,7 @@ def _add_chunk(content: _Content, column: _Column, page: _Page, rows: slice) -> 
         both, width = page.bounds.tobytes(), page.bounds.itemsize
         bounds = b"\x28%c%b\x18%c%b" % (width, both[width:], width, both[:width])
     dictionary = b"\x3c" if page.dictionary is None else b"\x26%b\x1c" % varint(2 * start)
-    # `struct_of` takes four times as long. A field starts with its step from the last and its type:
+    # `struct_of` is slow for so many. A field starts with its step from the last and its type:
     # here 6 and 7, the sizes; 9 and 11, the pages' places; and 12, with the NULLs and the bounds.
     return b"%b\x16%b\x16%b\x26%b%b\x36%b%b\0\0\0" % (
         before_sizes,
