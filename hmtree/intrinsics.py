@@ -36,6 +36,16 @@ def put_word(_: Any, out: Any, at: Any, word: Any) -> Any:
 
 
 @intrinsic
+def pointer_to(_: Any, address: Any) -> Any:
+    """An address as `numba.carray` takes it. The caller must keep what is there alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start to bring `array.flat[at]` into the cache. A place beyond the array does no harm."""
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,6 +22,12 @@ def kernel(function: F) -> F:
     with suppress(RuntimeError):
         compiled.enable_caching()
     return cast(F, compiled)
+
+
+def helper(function: F) -> F:
+    """A part of a kernel. It is compiled once for all constant arguments, and with its caller."""
+    jitable: Any = register_jitable
+    return cast(F, jitable(error_model="numpy")(function))
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -19,6 +19,13 @@ def get_int64(content: np.ndarray, at: Int) -> np.int64:
 
 
 @kernel
+def copy_into(source: np.ndarray, target: np.ndarray) -> None:
+    """Fill the start of `target`. Numba's assignment of slices is several times slower."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
 def put_varint(out: np.ndarray, at: Int, number: Int) -> Int:
     """Write a number, taken as unsigned, and give the place after it."""
     rest = np.uint64(number)

@@ -1,38 +1,21 @@
-"""Parquet's delta and dictionary encodings, compiled.
-
-An encoder does many pages in one call, since threads that keep handing over the GIL wait for it.
-`starts` has the row at which each page starts, and then the end.
-"""
+"""Parquet's delta and dictionary encodings, compiled."""
 
 import numpy as np
 
-from hmtree.kernels import kernel
+from hmtree.kernels import helper, kernel
 from hmtree.store.bits import Int, get_packed, get_varint, get_zigzag, put_packed, put_varint
 
 _BLOCK, _MINIBLOCK = 512, 128
-_MAX_DICTIONARY = 4096
+MAX_DICTIONARY = 4096
 
 
-@kernel
-def delta_pages(values: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """DELTA_BINARY_PACKED bodies, and for each its end, its least value and its greatest."""
-    out = np.empty(9 * (starts[-1] - starts[0] + (_BLOCK + 8) * len(starts)), np.uint8)
-    pages, deltas = np.zeros((len(starts) - 1, 3), np.int64), np.empty(_BLOCK, np.int64)
-    at: Int = np.int64(0)
-    for k in range(len(pages)):
-        if starts[k] < starts[k + 1]:
-            at, pages[k, 1], pages[k, 2] = _put_deltas(
-                out, at, values[starts[k] : starts[k + 1]], deltas
-            )
-        pages[k, 0] = at
-    return out, pages
+@helper
+def put_deltas(out: np.ndarray, at: Int, values: np.ndarray, size: int) -> tuple[Int, Int, Int]:
+    """Write a DELTA_BINARY_PACKED body. Gives its end, the least value and the greatest.
 
-
-@kernel
-def _put_deltas(
-    out: np.ndarray, at: Int, values: np.ndarray, deltas: np.ndarray
-) -> tuple[Int, Int, Int]:
-    """Differences wrap round at the column's width, as the format asks."""
+    Differences wrap round at the column's `size` in bytes, as the format asks.
+    """
+    deltas, sign = np.empty(_BLOCK, np.int64), 1 << (8 * size - 1)
     low = high = first = np.int64(values[0])
     for number in (_BLOCK, _BLOCK // _MINIBLOCK, len(values), first << 1 ^ first >> 63):
         at = put_varint(out, at, np.int64(number))
@@ -46,7 +29,7 @@ def _put_deltas(
             at += 1 + _BLOCK // _MINIBLOCK
             continue
         for i in range(len(now)):
-            deltas[i] = values.dtype.type(now[i] - before[i])
+            deltas[i] = ((now[i] - before[i] + sign) & (2 * sign - 1)) - sign
             least, low, high = min(least, deltas[i]), min(low, now[i]), max(high, now[i])
         deltas[len(now) :] = least
         widths = put_varint(out, at, least << 1 ^ least >> 63)
@@ -67,7 +50,7 @@ def _put_deltas(
 
 @kernel
 def get_deltas(content: np.ndarray, at: Int, out: np.ndarray, high: Int) -> int:
-    """Decode a body of `delta_pages` until `out` is full, or a miniblock ends above `high`.
+    """Decode a body of `put_deltas` until `out` is full, or a miniblock ends above `high`.
 
     Gives the number decoded.
     """
@@ -90,36 +73,15 @@ def get_deltas(content: np.ndarray, at: Int, out: np.ndarray, high: Int) -> int:
     return done
 
 
-@kernel
-def dictionary_pages(bits: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """RLE_DICTIONARY bodies, their dictionaries, and for each page the end of both.
-
-    `bits` are the values' bit patterns. A page whose values seldom repeat gets neither.
-    """
-    out = np.empty(2 * (starts[-1] - starts[0]) + 256 * len(starts), np.uint8)
-    keys = np.empty(_MAX_DICTIONARY * len(starts), bits.dtype)
-    indices = np.empty(starts[-1] - starts[0] + 64, np.int64)
-    pages, n_keys = np.empty((len(starts) - 1, 2), np.int64), 0
-    at: Int = np.int64(0)
-    for k in range(len(pages)):
-        page = bits[starts[k] : starts[k + 1]]
-        count = _index(page, keys[n_keys:], indices)
-        if count:
-            at = _put_indices(out, at, indices, len(page), count)
-        n_keys += count
-        pages[k, 0], pages[k, 1] = at, n_keys
-    return out, keys, pages
-
-
-@kernel
-def _index(bits: np.ndarray, keys: np.ndarray, indices: np.ndarray) -> int:
-    """Number the values in order of appearance. Gives their count, or 0 if that is too high."""
-    slots, count = np.full(8 * _MAX_DICTIONARY, -1, np.int16), 0
-    most = min(_MAX_DICTIONARY, len(bits) // 2)
+@helper
+def index_values(bits: np.ndarray, keys: np.ndarray, indices: np.ndarray) -> int:
+    """Number bit patterns in order of appearance. Gives their count, or 0 if they seldom repeat."""
+    slots, count = np.full(8 * MAX_DICTIONARY, -1, np.int16), 0
+    most = min(MAX_DICTIONARY, len(bits) // 2)
     for i in range(len(bits)):
         slot = np.uint64(bits[i] * 0x2545F4914F6CDD1D) >> np.uint64(49)
         while slots[slot] >= 0 and keys[np.uint64(slots[slot])] != bits[i]:
-            slot = (slot + np.uint64(1)) & np.uint64(8 * _MAX_DICTIONARY - 1)
+            slot = (slot + np.uint64(1)) & np.uint64(8 * MAX_DICTIONARY - 1)
         if slots[slot] < 0:
             if count == most:
                 return 0
@@ -129,9 +91,9 @@ def _index(bits: np.ndarray, keys: np.ndarray, indices: np.ndarray) -> int:
     return count
 
 
-@kernel
-def _put_indices(out: np.ndarray, at: Int, indices: np.ndarray, length: int, count: int) -> Int:
-    """One run: of a repeated 0 if there is one value, or else bit-packed."""
+@helper
+def put_indices(out: np.ndarray, at: Int, indices: np.ndarray, length: int, count: int) -> Int:
+    """Write an RLE_DICTIONARY body, as one run. It spoils 64 indices beyond the `length`."""
     width = 1
     while count > 1 << width:
         width += 1
@@ -147,6 +109,6 @@ def _put_indices(out: np.ndarray, at: Int, indices: np.ndarray, length: int, cou
 
 @kernel
 def get_indices(content: np.ndarray, at: Int, first: Int, out: np.ndarray) -> None:
-    """Decode a body of `dictionary_pages` from its `first` index on, until `out` is full."""
+    """Decode a body of `put_indices` from its `first` index on, until `out` is full."""
     run, start = get_varint(content, at + 1)
     get_packed(content, start, first, content[at] * (run & 1), out)

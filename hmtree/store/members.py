@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from hmtree.kernels import kernel
-from hmtree.store.bits import Int, get_int64
+from hmtree.store.bits import Int, copy_into, get_int64
 from hmtree.store.encodings import get_deltas, get_indices
 from hmtree.store.manifest import Span
 from hmtree.store.thrift import flatten
@@ -66,12 +66,12 @@ def _read(
         if start == stop or at > len(ids):
             continue
         if not is_whole:
-            _copy(own[start:stop], ids[rows])
+            copy_into(own[start:stop], ids[rows])
         if len(halos):
             own = halos[rows] if is_whole else scratch[:stop]
             get_deltas(content, bodies[1], own, np.int64(2**63 - 1))
             if not is_whole:
-                _copy(own[start:], halos[rows])
+                copy_into(own[start:], halos[rows])
         if len(weights):
             bits, indices = weights[rows].view(np.uint32), scratch[: stop - start]
             if group[2, 2]:
@@ -128,10 +128,3 @@ def _count_up_to(ids: np.ndarray, high: Int) -> int:
         middle = (count + end) // 2
         count, end = (middle + 1, end) if ids[middle] <= high else (count, middle)
     return count
-
-
-@kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Numba's assignment of slices is several times slower."""
-    for i in range(len(source)):
-        target[i] = source[i]

@@ -1,54 +1,87 @@
 """Thrift's compact protocol, in which Parquet writes its footer and the headers of its pages."""
 
-from functools import lru_cache
-
 import numpy as np
 
-from hmtree.kernels import kernel
-from hmtree.store.bits import Int, get_varint, get_zigzag
+from hmtree.kernels import helper, kernel
+from hmtree.store.bits import Int, copy_into, get_varint, get_zigzag, put_varint
 
 I32, I64, BINARY, LIST, STRUCT = 5, 6, 8, 9, 12
+# In place of a field's number, for an item of a list.
+ITEM = 0
 _DEEPEST = 8
+# A buffer, and a cursor: the bytes used, then a hexadecimal digit for each open struct's last field.
+Out = tuple[np.ndarray, np.ndarray]
 
 
-def struct_of(*fields: tuple[int, int, int | bytes]) -> bytes:
-    """Fields are (number, type, value), in order, and not negative."""
-    out, last = [], 0
-    for number, kind, value in fields:
-        out.append(_field(number - last, kind, value))
-        last = number
-    return b"".join(out) + b"\0"
+@helper
+def new_out(room: Int) -> Out:
+    """An empty buffer. Nothing checks that what is put in it fits."""
+    return np.empty(room, np.uint8), np.zeros(2, np.int64)
 
 
-@lru_cache(maxsize=1024)
-def _field(step: int, kind: int, value: int | bytes) -> bytes:
-    head = bytes([step << 4 | kind])
-    if isinstance(value, int):
-        return head + varint(2 * value)
-    return head + (varint(len(value)) + value if kind == BINARY else value)
+@helper
+def put_int(out: Out, field: int, kind: int, value: Int) -> None:
+    """Fields must come in order, and be below 16. No value is negative."""
+    _put_head(out, field, kind)
+    out[1][0] = put_varint(out[0], out[1][0], np.int64(2 * value))
 
 
-def list_of(kind: int, items: list[bytes]) -> bytes:
-    """A list of items that are encoded already."""
-    count = len(items)
-    head = bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + varint(count)
-    return head + b"".join(items)
+@helper
+def put_binary(out: Out, field: int, value: np.ndarray) -> None:
+    """A string or a blob."""
+    _put_head(out, field, BINARY)
+    out[1][0] = put_varint(out[0], out[1][0], len(value))
+    put_bytes(out, value)
 
 
-@lru_cache(maxsize=4096)
-def varint(number: int) -> bytes:
-    """Seven bits a byte, the lowest first."""
-    out = bytearray()
-    while number >= 128:
-        out.append(number & 127 | 128)
-        number >>= 7
-    out.append(number)
-    return bytes(out)
+@helper
+def put_bytes(out: Out, content: np.ndarray) -> None:
+    """Bytes as they are."""
+    copy_into(content, out[0][out[1][0] :])
+    out[1][0] += len(content)
+
+
+@helper
+def open_list(out: Out, field: int, kind: int, count: Int) -> None:
+    """Start a list. It ends by itself, after so many items."""
+    _put_head(out, field, LIST)
+    _put_byte(out, min(count, 15) << 4 | kind)
+    if count >= 15:
+        out[1][0] = put_varint(out[0], out[1][0], np.int64(count))
+
+
+@helper
+def open_struct(out: Out, field: int) -> None:
+    """Start a struct. An outermost one is an `ITEM`."""
+    _put_head(out, field, STRUCT)
+    out[1][1] <<= 4
+
+
+@helper
+def close_structs(out: Out, count: int) -> None:
+    """End the innermost open structs."""
+    for _ in range(count):
+        _put_byte(out, 0)
+        out[1][1] >>= 4
+
+
+@helper
+def _put_head(out: Out, field: int, kind: int) -> None:
+    if field != ITEM:
+        step = field - (out[1][1] & 15)
+        _put_byte(out, step << 4 | kind)
+        out[1][1] += step
+
+
+@helper
+def _put_byte(out: Out, byte: Int) -> None:
+    out[0][out[1][0]] = byte
+    out[1][0] += 1
 
 
 @kernel
 def flatten(content: np.ndarray, at: Int, found: np.ndarray) -> tuple[int, Int]:
-    """List what a struct of `struct_of` holds. Gives the number of rows, and where it ends.
+    """List what a struct that was written here holds. Gives the number of rows, and where it ends.
 
     A row of `found` is a path, with a hexadecimal digit for each field on the way, and an integer
     or else the place and the length of a binary. Each takes at least a byte of the struct.
