@@ -39,12 +39,13 @@ def room_for(rows: Int) -> Int:
 
 
 @helper
-def put_pages(out: Out, column: np.void, first: Int, rows: Int) -> Chunk:
+def put_pages(out: Out, column: np.void, first: int, rows: int) -> Chunk:
     """Append a column's pages for these rows."""
     kind, start = column["kind"], column["offset"] + first
     width = 8 if kind in (INT64, DOUBLE) else 4
     values = _widened(column["values"], start, rows, 0 if kind == BOOLEAN else width)
-    body, at = np.empty(room_for(rows), np.uint8), np.int64(0)
+    body = np.empty(room_for(rows), np.uint8)
+    at: Int = np.int64(0)
     if column["validity"]:
         is_valid = _widened(column["validity"], start, rows, 0)
         at = _put_bits(body, put_varint(body, np.int64(4), (rows + 7) // 8 << 1 | 1), is_valid)
@@ -89,7 +90,7 @@ def _put_page(out: Out, kind: int, count: Int, encoding: int, body: np.ndarray) 
 
 
 @helper
-def _widened(address: Int, start: Int, rows: Int, width: int) -> np.ndarray:
+def _widened(address: Int, start: int, rows: int, width: int) -> np.ndarray:
     """Rows of a buffer as int64, so that one kind is compiled. A width of 0 is for a bitmap."""
     if width == 8:
         return numba.carray(pointer_to(address + 8 * start), rows, np.int64)

@@ -9,7 +9,7 @@ I32, I64, BINARY, LIST, STRUCT = 5, 6, 8, 9, 12
 # In place of a field's number, for an item of a list.
 ITEM = 0
 _DEEPEST = 8
-# A buffer, and a cursor: the bytes used, then a hexadecimal digit for each open struct's last field.
+# A buffer, and a cursor: the bytes used, and each open struct's last field as a hexadecimal digit.
 Out = tuple[np.ndarray, np.ndarray]
 
 
