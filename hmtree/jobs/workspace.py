@@ -10,12 +10,12 @@ from typing import Any, TypeAlias
 
 import duckdb
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from hmtree.jobs.budget import Budget
 from hmtree.jobs.ids import ids_of
 from hmtree.jobs.process import release_memory
 from hmtree.sqlfiles import literal, read_sql, scan
+from hmtree.store.columns import read_columns
 from hmtree.store.files import Draft, write_arrow
 from hmtree.store.manifest import WORK, Part, Span
 from hmtree.store.parquet import ROW_GROUP, write_parquet
@@ -72,10 +72,7 @@ class Workspace:
         """Read a file, or only these columns of it. A scratch file is mapped, not copied."""
         path = self.root / part.path
         if path.suffix == ".parquet":
-            with pq.ParquetFile(path, pre_buffer=False) as file:
-                table = file.read(columns or None, use_threads=False)
-            # Files differ in which columns they let be NULL; their tables must still concatenate.
-            return pa.table(table.columns, table.column_names)
+            return read_columns(path, columns)
         table = pa.ipc.open_file(pa.memory_map(str(path))).read_all()
         return table.select(columns) if columns else table
 

@@ -3,29 +3,28 @@
 import numpy as np
 
 from hmtree.intrinsics import put_word, word_at
-from hmtree.kernels import kernel
+from hmtree.kernels import helper
 
-# Constants are passed as np.int64, or numba would compile the callee once for each.
 Int = int | np.int64
 # An integer of up to this many bits lies within the 8 bytes from its first.
 _IN_ONE_WORD = 56
 _0, _1, _3, _7, _32 = map(np.uint64, (0, 1, 3, 7, 32))
 
 
-@kernel
+@helper
 def get_int64(content: np.ndarray, at: Int) -> np.int64:
     """The little-endian integer at any byte."""
     return np.int64(word_at(content, at))
 
 
-@kernel
+@helper
 def copy_into(source: np.ndarray, target: np.ndarray) -> None:
     """Fill the start of `target`. Numba's assignment of slices is several times slower."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@kernel
+@helper
 def put_varint(out: np.ndarray, at: Int, number: Int) -> Int:
     """Write a number, taken as unsigned, and give the place after it."""
     rest = np.uint64(number)
@@ -35,7 +34,7 @@ def put_varint(out: np.ndarray, at: Int, number: Int) -> Int:
     return at + 1
 
 
-@kernel
+@helper
 def get_varint(content: np.ndarray, at: Int) -> tuple[np.int64, Int]:
     """The inverse of `put_varint`: the number, and the place after it."""
     number, shift = np.int64(0), 0
@@ -44,14 +43,14 @@ def get_varint(content: np.ndarray, at: Int) -> tuple[np.int64, Int]:
     return number | np.int64(content[at]) << shift, at + 1
 
 
-@kernel
+@helper
 def get_zigzag(content: np.ndarray, at: Int) -> tuple[np.int64, Int]:
     """`get_varint`, for a number whose lowest bit is its sign."""
     number, at = get_varint(content, at)
     return np.int64(np.uint64(number) >> _1) ^ -(number & 1), at
 
 
-@kernel
+@helper
 def put_packed(out: np.ndarray, at: Int, values: np.ndarray, width: Int) -> Int:
     """Pack a multiple of 8 values, and give the place after them. It spoils 8 bytes more."""
     state = np.uint64(at), _0, _0
@@ -70,7 +69,7 @@ def put_packed(out: np.ndarray, at: Int, values: np.ndarray, width: Int) -> Int:
     return np.int64(state[0])
 
 
-@kernel
+@helper
 def _append(out: np.ndarray, state: tuple, value: np.uint64, width: np.uint64) -> tuple:
     """`state` is the place of the unfinished byte, its bits, and their number."""
     at, word, used = state[0], state[1] | value << state[2], state[2] + width
@@ -78,17 +77,11 @@ def _append(out: np.ndarray, state: tuple, value: np.uint64, width: np.uint64) -
     return at + (used >> _3), word >> (used & ~_7), used & _7
 
 
-@kernel
-def get_packed(content: np.ndarray, at: Int, first: Int, width: Int, out: np.ndarray) -> None:
-    """Unpack values from the `first` on, until `out` is full. It reads 8 bytes beyond them."""
-    bit, step = np.uint64(8 * at + first * width), np.uint64(width)
+@helper
+def get_packed(content: np.ndarray, bit: np.uint64, width: Int) -> np.int64:
+    """The value that starts at this bit. It may read 8 bytes beyond it."""
+    low = word_at(content, bit >> _3) >> (bit & _7)
     if width <= _IN_ONE_WORD:
-        mask = (_1 << step) - _1
-        for i in range(len(out)):
-            out[i], bit = word_at(content, bit >> _3) >> (bit & _7) & mask, bit + step
-    else:
-        mask = (_1 << (step - _32)) - _1
-        for i in range(len(out)):
-            low = word_at(content, bit >> _3) >> (bit & _7) & np.uint64(0xFFFFFFFF)
-            high = word_at(content, (bit + _32) >> _3) >> (bit & _7) & mask
-            out[i], bit = low | high << _32, bit + step
+        return np.int64(low & (_1 << np.uint64(width)) - _1)
+    high = word_at(content, (bit + _32) >> _3) >> (bit & _7) & (_1 << np.uint64(width - 32)) - _1
+    return np.int64(low & np.uint64(0xFFFFFFFF) | high << _32)

@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from hmtree.kernels import helper, kernel
-from hmtree.store.bits import Int, get_packed, get_varint, get_zigzag, put_packed, put_varint
+from hmtree.kernels import helper
+from hmtree.store.bits import (
+    Int,
+    get_int64,
+    get_packed,
+    get_varint,
+    get_zigzag,
+    put_packed,
+    put_varint,
+)
 
 _BLOCK, _MINIBLOCK = 512, 128
 MAX_DICTIONARY = 4096
@@ -48,7 +56,7 @@ def put_deltas(out: np.ndarray, at: Int, values: np.ndarray, size: int) -> tuple
     return at, low, high
 
 
-@kernel
+@helper
 def get_deltas(content: np.ndarray, at: Int, out: np.ndarray, high: Int) -> int:
     """Decode a body of `put_deltas` until `out` is full, or a miniblock ends above `high`.
 
@@ -63,10 +71,10 @@ def get_deltas(content: np.ndarray, at: Int, out: np.ndarray, high: Int) -> int:
         at = widths + _BLOCK // _MINIBLOCK
         for k in range(_BLOCK // _MINIBLOCK):
             miniblock, width = out[done : done + _MINIBLOCK], np.int64(content[widths + k])
-            get_packed(content, at, np.int64(0), width, miniblock)
+            bit = np.uint64(8 * at)
             for i in range(len(miniblock)):
-                value += miniblock[i] + least
-                miniblock[i] = value
+                value += get_packed(content, bit, width) + least
+                miniblock[i], bit = value, bit + np.uint64(width)
             at, done = at + width * _MINIBLOCK // 8, done + len(miniblock)
             if value > high:
                 return done
@@ -107,8 +115,12 @@ def put_indices(out: np.ndarray, at: Int, indices: np.ndarray, length: int, coun
     return put_packed(out, put_varint(out, at + 1, groups << 1 | 1), indices[: 8 * groups], width)
 
 
-@kernel
-def get_indices(content: np.ndarray, at: Int, first: Int, out: np.ndarray) -> None:
-    """Decode a body of `put_indices` from its `first` index on, until `out` is full."""
+@helper
+def get_indexed(content: np.ndarray, at: Int, keys: Int, first: Int, out: np.ndarray) -> None:
+    """Decode a body of `put_indices` from its `first` index on, by the dictionary at `keys`."""
     run, start = get_varint(content, at + 1)
-    get_packed(content, start, first, content[at] * (run & 1), out)
+    width = np.int64(content[at]) * (run & 1)
+    bit = np.uint64(8 * start + first * width)
+    for i in range(len(out)):
+        out[i] = get_int64(content, keys + out.itemsize * get_packed(content, bit, width))
+        bit += np.uint64(width)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmtree.kernels import helper, kernel
+from hmtree.kernels import helper
 from hmtree.store.bits import Int, copy_into, get_varint, get_zigzag, put_varint
 
 I32, I64, BINARY, LIST, STRUCT = 5, 6, 8, 9, 12
@@ -79,7 +79,7 @@ def _put_byte(out: Out, byte: Int) -> None:
     out[1][0] += 1
 
 
-@kernel
+@helper
 def flatten(content: np.ndarray, at: Int, found: np.ndarray) -> tuple[int, Int]:
     """List what a struct that was written here holds. Gives the number of rows, and where it ends.
 
