@@ -1,17 +1,50 @@
 """A stable radix sort, several times faster than numpy's on particle IDs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hmtree.intrinsics import prefetch
-from hmtree.kernels import frozen, kernel
+from hmtree.kernels import frozen, helper, kernel
 
 _DIGIT_BITS = 12
 # Keys are first dealt into buckets of about this many, which are sorted within the cache.
 _BUCKET, _MOST_BUCKET_BITS = 2048, 10
+_1 = np.uint64(1)
 
 
 class NegativeKeyError(ValueError):
     """A key is below 0."""
+
+
+class Buckets(NamedTuple):
+    """Room to sort keys, each with a value. A kernel `deal`s them all, then sorts each bucket.
+
+    Going through the buckets in turn, it may write the sorted keys to the start of `pairs`.
+    """
+
+    pairs: np.ndarray
+    # The pair at which each bucket starts, and at which it so far ends.
+    starts: np.ndarray
+    ends: np.ndarray
+    # A key's bucket is `(key >> shift) - first`.
+    shift: int
+    first: int
+    words: np.ndarray
+
+
+def buckets_for(keys: np.ndarray) -> Buckets:
+    """Empty buckets for these keys, which must be `frozen` int64."""
+    low, high = _extremes(keys) if len(keys) else (0, 0)
+    if low < 0:
+        raise NegativeKeyError
+    bits = min((len(keys) // _BUCKET).bit_length(), _MOST_BUCKET_BITS)
+    shift = max(0, (high - low).bit_length() - bits)
+    sizes = _sizes(keys, shift, low >> shift, (high >> shift) - (low >> shift) + 1)
+    largest = int(sizes.max())
+    starts = np.cumsum(sizes) - sizes + (largest + 1) // 2
+    pairs, words = np.empty(2 * len(keys) + largest + 1, np.int64), np.empty((2, largest), np.int64)
+    return Buckets(pairs, starts, starts.copy(), shift, low >> shift, words)
 
 
 def sort_keys(keys: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -20,12 +53,7 @@ def sort_keys(keys: np.ndarray, values: np.ndarray | None = None) -> tuple[np.nd
     if len(values) != len(keys):
         raise ValueError("there must be one value for each key")
     keys, values = (frozen(np.ascontiguousarray(array)) for array in (keys, values))
-    low, high = _extremes(keys) if len(keys) else (0, 0)
-    if low < 0:
-        raise NegativeKeyError
-    bits = min((len(keys) // _BUCKET).bit_length(), _MOST_BUCKET_BITS)
-    shift = max(0, (high - low).bit_length() - bits)
-    return _sort(keys, values, low >> shift, (high >> shift) - (low >> shift) + 1, shift)
+    return _sort(keys, values, buckets_for(keys))
 
 
 @kernel
@@ -37,45 +65,58 @@ def _extremes(keys: np.ndarray) -> tuple[int, int]:
 
 
 @kernel
-def _sort(
-    keys: np.ndarray, values: np.ndarray, first: int, n_buckets: int, shift: int
-) -> tuple[np.ndarray, np.ndarray]:
-    ends, start, largest = np.zeros(n_buckets, np.int64), 0, 0
+def _sizes(keys: np.ndarray, shift: int, first: int, n_buckets: int) -> np.ndarray:
+    sizes = np.zeros(n_buckets, np.int64)
     for i in range(len(keys)):
-        ends[np.uint64((keys[i] >> shift) - first)] += 1
-    for k in range(n_buckets):
-        ends[k], start, largest = start, start + ends[k], max(largest, ends[k])
-    dealt, beside = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    for i in range(len(keys)):
-        bucket = np.uint64((keys[i] >> shift) - first)
-        at = np.uint64(ends[bucket])
-        # The processor cannot foresee so many streams of writes.
-        prefetch(dealt, at + np.uint64(8))
-        prefetch(beside, at + np.uint64(8))
-        dealt[at], beside[at], ends[bucket] = keys[i], values[i], ends[bucket] + 1
-    words, spare, start = np.empty(largest, np.int64), np.empty(largest, np.int64), 0
-    for k in range(n_buckets):
-        _sort_bucket(dealt[start : ends[k]], beside[start : ends[k]], words, spare)
-        start = ends[k]
-    return dealt, beside
+        sizes[np.uint64((keys[i] >> shift) - first)] += 1
+    return sizes
 
 
 @kernel
-def _sort_bucket(
-    keys: np.ndarray, values: np.ndarray, words: np.ndarray, spare: np.ndarray
-) -> None:
-    """Only the bits that vary are sorted, which skips the gaps between Abacus's three fields.
+def _sort(keys: np.ndarray, values: np.ndarray, buckets: Buckets) -> tuple[np.ndarray, np.ndarray]:
+    for i in range(len(keys)):
+        deal(buckets, keys[i], values[i])
+    ordered, beside, at = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), np.uint64(0)
+    for bucket in range(len(buckets.starts)):
+        for place in sort_bucket(buckets, bucket):
+            ordered[at], beside[at] = pair_at(buckets, place)
+            at += _1
+    return ordered, beside
 
-    They are packed into a word with the key's position, lowest first and as many as fit at a time.
+
+@helper
+def deal(buckets: Buckets, key: int, value: int | np.int64) -> None:
+    """Add a key to its bucket."""
+    bucket = np.uint64((key >> buckets.shift) - buckets.first)
+    at = np.uint64(2 * buckets.ends[bucket])
+    buckets.ends[bucket] += 1
+    prefetch(buckets.pairs, at + np.uint64(16))  # the processor cannot foresee so many streams
+    buckets.pairs[at], buckets.pairs[at + _1] = key, value
+
+
+@helper
+def pair_at(buckets: Buckets, place: int) -> tuple[int, int]:
+    """A key and its value."""
+    return buckets.pairs[np.uint64(2 * place)], buckets.pairs[np.uint64(2 * place + 1)]
+
+
+@helper
+def sort_bucket(buckets: Buckets, bucket: int) -> np.ndarray:
+    """The places of a bucket's pairs, in order. They last until the next bucket is sorted.
+
+    Only the bits that vary are sorted, which skips the gaps between Abacus's three fields. They
+    are packed into a word with the key's position, lowest first and as many as fit at a time.
     """
-    count, varying, index_bits, shift = len(keys), 0, 1, 0
-    for i in range(count):
-        varying |= keys[i] ^ keys[0]
+    start, count = buckets.starts[bucket], buckets.ends[bucket] - buckets.starts[bucket]
+    words, spare = buckets.words[0, :count], buckets.words[1, :count]
+    varying, index_bits, shift = 0, 1, 0
     while count > 1 << index_bits:
         index_bits += 1
+    for i in range(count):
+        words[i], spare[i] = i, pair_at(buckets, start + i)[0]
+    for i in range(count):
+        varying |= spare[i] ^ spare[0]
     while varying >> shift:
-        for i in range(count):
-            words[i] = i
         used = index_bits
         while varying >> shift and used < 63:
             width = 0
@@ -83,21 +124,23 @@ def _sort_bucket(
                 width += 1
             if width:
                 for i in range(count):
-                    words[i] |= (keys[i] >> shift & (1 << width) - 1) << used
+                    words[i] |= (spare[i] >> shift & (1 << width) - 1) << used
             shift, used = shift + max(width, 1), used + width
         passes = -((index_bits - used) // _DIGIT_BITS)
         width = -((index_bits - used) // passes)
         for at in range(index_bits, used, width):
-            _sort_by_digit(words[:count], spare, at, width)
+            _sort_by_digit(words, spare, at, width)
             words, spare = spare, words
-        for array in (keys, values):
+        if varying >> shift:
             for i in range(count):
-                spare[i] = array[np.uint64(words[i] & (1 << index_bits) - 1)]
-            for i in range(count):
-                array[i] = spare[i]
+                words[i] &= (1 << index_bits) - 1
+                spare[i] = pair_at(buckets, start + words[i])[0]
+    for i in range(count):
+        words[i] = start + (words[i] & (1 << index_bits) - 1)
+    return words
 
 
-@kernel
+@helper
 def _sort_by_digit(words: np.ndarray, out: np.ndarray, shift: int, width: int) -> None:
     places, mask, total = np.zeros(1 << width, np.uint32), (1 << width) - 1, 0
     for i in range(len(words)):
@@ -105,9 +148,9 @@ def _sort_by_digit(words: np.ndarray, out: np.ndarray, shift: int, width: int) -
     for digit in range(len(places)):
         places[digit], total = total, total + places[digit]
     for i in range(len(words)):
-        slot = np.uint64(words[i] >> shift & mask)
-        out[places[slot]] = words[i]
-        places[slot] += 1
+        word, slot = words[i], np.uint64(words[i] >> shift & mask)
+        place = places[slot]
+        places[slot], out[place] = place + 1, word
 
 
 def permuted(values: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -89,7 +89,8 @@ def _join_and_sum(job: Job, key: str, engine: str, snapshots: list[int]) -> Outp
         )
         for block in blocks
     ]
-    return Output(collect(job.run("Associating haloes", key, sums), "associations"))
+    summed = job.run("Associating haloes", key, sums, [block.parts for block in blocks])
+    return Output(collect(summed, "associations"))
 
 
 def _blocks(halos: Sequence[Part], shares: Sequence[Part], budget: Budget) -> list[Block]:

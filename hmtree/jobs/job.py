@@ -16,6 +16,7 @@ import xxhash
 
 from hmtree._version import __version__
 from hmtree.errors import HmtreeError, ResourceError
+from hmtree.jobs.readahead import reading_ahead
 from hmtree.jobs.workspace import Workspace
 from hmtree.store.files import Draft, has_size, is_intact
 from hmtree.store.manifest import WORK, Manifest, Output, Part, to_json
@@ -129,9 +130,12 @@ class Job:
         """Start a step of the stage with this key. No two steps of a stage share a label."""
         return Step(self, label, digest(key, label, self.workspace.budget), n_tasks)
 
-    def run(self, label: str, key: str, tasks: Sequence[Task]) -> list[Output]:
-        """Run a step whose tasks do not depend on each other."""
-        return self.step(label, key, len(tasks)).run(tasks)
+    def run(
+        self, label: str, key: str, tasks: Sequence[Task], reads: Sequence[Sequence[Part]] = ()
+    ) -> list[Output]:
+        """Run a step whose tasks do not depend on each other. `reads` is as for `Step.run`."""
+        paths = [[self.writer.root / part.path for part in parts] for parts in reads]
+        return self.step(label, key, len(tasks)).run(tasks, reads=paths)
 
     def accept(self, parts: Iterable[Part]) -> None:
         """Take new files as sound, and send them to the disk while the tasks go on."""
@@ -164,8 +168,16 @@ class Step:
     _started: int = 0
     _finished: int = 0
 
-    def run(self, tasks: Sequence[Task], keys: Sequence[str] | None = None) -> list[Output]:
-        """Run a wave. A task is known by its place in the step, unless it has a key of its own."""
+    def run(
+        self,
+        tasks: Sequence[Task],
+        keys: Sequence[str] | None = None,
+        reads: Sequence[Sequence[Path]] = (),
+    ) -> list[Output]:
+        """Run a wave. A task is known by its place in the step, unless it has a key of its own.
+
+        `reads` may give, for each task, files that are worth fetching from the disk beforehand.
+        """
         keys = keys or [digest(self.key, self._started + i) for i in range(len(tasks))]
         self._started += len(tasks)
         self._report()
@@ -173,7 +185,12 @@ class Step:
             self.job.executor.submit(_resume_or_run, task, key, self.job.workspace)
             for task, key in zip(tasks, keys, strict=True)
         ]
-        with _stopping_on_failure(futures):
+        # A cluster's tasks run where this machine's cache is of no use.
+        reads = reads if isinstance(self.job.executor, ThreadPoolExecutor) else ()
+        with (
+            _stopping_on_failure(futures),
+            reading_ahead(futures, reads, self.job.workspace.budget),
+        ):
             for future in as_completed(futures):
                 output, was_resumed = future.result()
                 self.job.accept(output.files())

@@ -15,7 +15,15 @@ from hmtree.jobs.workspace import Workspace
 from hmtree.kernels import frozen, kernel
 from hmtree.readers.base import Batch, Epoch, Slab, origin_of
 from hmtree.readers.checks import unreadable
-from hmtree.sorting import NegativeKeyError, sort_keys
+from hmtree.sorting import (
+    Buckets,
+    NegativeKeyError,
+    buckets_for,
+    deal,
+    pair_at,
+    sort_bucket,
+    sort_keys,
+)
 from hmtree.store.manifest import Output
 
 _HALO_COLUMNS = {
@@ -55,12 +63,13 @@ def load_epochs(job: Job, epochs: dict[int, Epoch]) -> None:
             job.manifest.stages[f"catalogue/{snapshot}"] = stage
         else:
             for key, slab in zip(prints, epoch.slabs, strict=True):
-                tasks[key] = snapshot, partial(_load_slab, slab, place)
+                tasks[key] = slab, place
     step = job.step("Reading catalogues", "", len(tasks))
-    outputs = step.run([task for _, task in tasks.values()], list(tasks))
+    files = [slab.files for slab, _ in tasks.values()]
+    outputs = step.run([partial(_load_slab, *task) for task in tasks.values()], list(tasks), files)
     by_snapshot: dict[int, list[Output]] = {}
-    for (snapshot, _), output in zip(tasks.values(), outputs, strict=True):
-        by_snapshot.setdefault(snapshot, []).append(output)
+    for (_, place), output in zip(tasks.values(), outputs, strict=True):
+        by_snapshot.setdefault(place.snapshot, []).append(output)
     for snapshot, made in by_snapshot.items():
         facts = {
             "max_total_weight": max(output.facts["max_total_weight"] for output in made),
@@ -169,17 +178,19 @@ def _memberships(
         given = further.pop("weight") if "weight" in further else np.ones(len(ids))
         weights = np.ascontiguousarray(given, np.float32)
     counts = np.ascontiguousarray(halos["n_tracers"], np.int64)
-    packed, totals, is_sound = _pack(frozen(counts), frozen(weights))
     try:
         order = sort_keys(ids)[1] if further else None
-        ids, owners = sort_keys(ids, packed)
+        buckets = buckets_for(frozen(ids))
     except NegativeKeyError:
         raise HmtreeError(
             f"{path}: a particle ID is not in 0 to 2^63 - 1. Renumber the particles."
         ) from None
+    totals, is_sound = _deal_tracers(buckets, frozen(counts), frozen(ids), frozen(weights))
     if not is_sound:
         raise HmtreeError(f"{path}: a particle's weight is negative or not finite. Mend the file.")
-    weights, again = _unpack(ids, owners, halos["halo_id"].astype(np.int64))
+    ids, owners, weights, again = _sorted_tracers(
+        buckets, len(ids), halos["halo_id"].astype(np.int64)
+    )
     if again:
         row = int(np.searchsorted(halos["halo_id"], owners[again]))
         raise HmtreeError(
@@ -201,35 +212,43 @@ def _memberships(
 
 
 @kernel
-def _pack(counts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each tracer's row of haloes and its weight as one word to sort, and each halo's total.
+def _deal_tracers(
+    buckets: Buckets, counts: np.ndarray, ids: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Deal each ID with one word, of its halo's row and its weight.
 
-    Then whether all the weights are finite and not negative.
+    Gives each halo's total weight, and whether all the weights are finite and not negative.
     """
-    if counts.sum() != len(weights):
+    if not counts.sum() == len(ids) == len(weights):
         raise ValueError("a batch's n_tracers do not add up to its tracers")
-    packed, bits = np.empty(len(weights), np.int64), weights.view(np.uint32)
-    totals, at, is_sound = np.zeros(len(counts)), np.uint64(0), True
+    totals, bits, at, is_sound = np.zeros(len(counts)), weights.view(np.uint32), np.uint64(0), True
     for row in range(len(counts)):
         total = 0.0
         for _ in range(counts[row]):
-            packed[at], total = row << 32 | np.int64(bits[at]), total + weights[at]
+            deal(buckets, ids[at], row << 32 | np.int64(bits[at]))
+            total += weights[at]
             is_sound &= weights[at] >= 0
             at += np.uint64(1)
         totals[row] = total
         is_sound &= total < np.inf
-    return packed, totals, is_sound
+    return totals, is_sound
 
 
 @kernel
-def _unpack(ids: np.ndarray, packed: np.ndarray, halo_ids: np.ndarray) -> tuple[np.ndarray, int]:
-    """Turn the words into halo IDs. Gives the weights, and a row that repeats the last, or 0."""
-    bits, again = np.empty(len(ids), np.uint32), 0
-    for i in range(len(ids)):
-        bits[i], packed[i] = packed[i] & 0xFFFFFFFF, halo_ids[np.uint64(packed[i] >> 32)]
-        if i and ids[i] == ids[i - 1] and packed[i] == packed[i - 1]:
-            again = i
-    return bits.view(np.float32), again
+def _sorted_tracers(
+    buckets: Buckets, count: int, halo_ids: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The IDs, their haloes and their weights; and a row that repeats the last, or 0."""
+    ids, owners, bits = buckets.pairs[:count], np.empty(count, np.int64), np.empty(count, np.uint32)
+    at, again, last = np.uint64(0), 0, (-1, -1)
+    for bucket in range(len(buckets.starts)):
+        for place in sort_bucket(buckets, bucket):
+            particle, word = pair_at(buckets, place)
+            ids[at], owners[at], bits[at] = particle, halo_ids[np.uint64(word >> 32)], word
+            if (particle, word >> 32) == last:
+                again = int(np.int64(at))
+            at, last = at + np.uint64(1), (particle, word >> 32)
+    return ids, owners, bits.view(np.float32), again
 
 
 def x_extent(x: np.ndarray, box_size: float) -> list[float]:
