@@ -50,7 +50,8 @@ def keep_trees(job: Job, source: Source, options: ReadOptions) -> list[str]:
     halos = digest(content_of(job.manifest.parts("halos")))
     if source.trees:
         files, make = source.trees.plan(job, options)
-        stage = job.stage(STAGE, [halos, files, options.allow_incomplete], make)
+        inputs = [files, options.allow_incomplete]
+        stage = job.stage(STAGE, inputs, make, job.manifest.parts("halos"))
         stage.facts["halos"] = halos
     else:
         # The tree files have gone since they were imported, which does no harm to the same haloes.
