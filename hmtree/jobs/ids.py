@@ -13,4 +13,5 @@ def ids_of(column: pa.ChunkedArray) -> np.ndarray:
 
 def or_null(ids: np.ndarray) -> pa.Array:
     """The inverse of `ids_of`."""
-    return pa.array(ids, mask=ids == NONE)
+    buffers = np.packbits(ids != NONE, bitorder="little"), np.ascontiguousarray(ids, np.int64)
+    return pa.Array.from_buffers(pa.int64(), len(ids), list(map(pa.py_buffer, buffers)))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 
 from hmtree.jobs.blocks import (
     Block,
@@ -54,7 +55,7 @@ def _choose_and_descend(job: Job, key: str, parameters: Values, scratch: str) ->
         )
         for block in blocks
     ]
-    chosen = job.run("Choosing progenitors", key, tasks)
+    chosen = job.run("Choosing progenitors", key, tasks, [block.parts for block in blocks])
     later = reaching(chosen, "claims")
     tasks = [
         partial(_descend, output["links"], later[i] or [output["claims"]], scratch)
@@ -81,14 +82,15 @@ def _choose(
     )
     links = workspace.sql("abacus/traced", {"halos": halos}, **parameters)
     ids, is_traced = links["halo_id"].to_numpy(), links["is_associated"].to_numpy()
-    inputs = {"associations": workspace.load_all(associations).drop_columns("snapshot")}
+    table = workspace.load_all(associations)
+    table = table[rows_within(table["halo_id"].to_numpy(), block.span)].drop_columns("snapshot")
+    has_traced_halo = is_traced[rows_of(ids, table["halo_id"].to_numpy())]
+    inputs = {"associations": table.append_column("is_traced", [has_traced_halo])}
     if parameters["match_by"] == "merit":
         inputs = {"associations": workspace.sql("abacus/by_merit", inputs)}
     chosen = {}
     for gap, name in ((1, "main_progenitor_id"), (2, "main_progenitor_prec_id")):
-        claims = workspace.sql("abacus/choose", inputs, gap=gap, **parameters)
-        claims = claims[rows_within(claims["halo_id"].to_numpy(), block.span)]
-        chosen[gap] = claims = claims.filter(is_traced[rows_of(ids, claims["halo_id"].to_numpy())])
+        chosen[gap] = claims = workspace.sql("abacus/choose", inputs, gap=gap, **parameters)
         mains = claims.select(["halo_id", "progenitor_id"]).filter(claims["is_main"])
         links = links.append_column(name, aligned(ids, *mains.columns))
     claims = chosen[1]
@@ -116,8 +118,12 @@ def _choose(
 def _descend(own: Part, later: Sequence[Part], scratch: str, workspace: Workspace) -> Output:
     """Complete a block's links with the descendants, and write them to this scratch folder."""
     links, claims = workspace.load(own), workspace.load_range(later, "progenitor_id", own.span)
-    found = workspace.sql("abacus/descend", {"later_claims": claims})
-    descendants = aligned(links["halo_id"].to_numpy(), found["halo_id"], found["descendant_id"])
+    ids, pair = links["halo_id"].to_numpy(), ["progenitor_id", "halo_id"]
+    # Most haloes are claimed once, and the rules need not see them.
+    rows = rows_of(ids, claims["progenitor_id"].to_numpy())
+    rivals = claims.filter((np.bincount(rows) > 1)[rows])
+    won = workspace.sql("abacus/descend", {"later_claims": rivals}).rename_columns(pair)
+    descendants = aligned(ids, *pa.concat_tables([claims.select(pair), won]).columns)
     links = links.append_column("descendant_id", descendants).select(_LINK_COLUMNS)
     return Output({"links": [replace(workspace, scratch=scratch).spill(own.snapshot, links)]})
 

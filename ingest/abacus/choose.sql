@@ -12,7 +12,8 @@ with candidates as (
         $gap = 1 and f_donate >= $f_thresh as is_listed,
         f_match > 0 and halo_id is distinct from lag(halo_id) over () as is_main
     from {associations}
-    where gap = $gap and distance <= $r_max and progenitor_n_tracers >= $min_candidate_tracers
+    where is_traced and gap = $gap
+        and distance <= $r_max and progenitor_n_tracers >= $min_candidate_tracers
     offset 0 -- or the filter below works the two flags out again
 )
 
