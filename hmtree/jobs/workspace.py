@@ -2,7 +2,7 @@
 
 import threading
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,26 +104,35 @@ class Workspace:
         one of `parameters`.
         """
         self.trim()
-        connection = self._connection()
-        tables = {name: table for name, table in inputs.items() if isinstance(table, pa.Table)}
-        relations = {
-            # The offset keeps filters in DuckDB. Handed to pyarrow, they take ten times as long.
-            name: f"(from given_{name} offset 0)"
-            if name in tables
-            else (given if isinstance(given, str) else self.scan(given))
-            for name, given in inputs.items()
-        }
         try:
-            for name, table in tables.items():
-                # As a bare stream, it is not scanned on pyarrow's thread pool.
-                connection.register(f"given_{name}", _Stream(table))
-            text = _step_text(step, relations)
+            return self._run(step, inputs, parameters, as_streams=True)
+        except duckdb.InvalidInputException:  # the optimizer may plan to scan a stream twice
+            return self._run(step, inputs, parameters, as_streams=False)
+
+    def _run(
+        self, step: str, inputs: Mapping[str, Input], parameters: dict[str, Any], as_streams: bool
+    ) -> pa.Table:
+        """DuckDB scans a bare stream itself, once. It leaves a table to pyarrow, at a cost."""
+        connection, names = self._connection(), list[str]()
+
+        def relation(name: str) -> str | None:
+            if name not in inputs:
+                return None
+            if not isinstance(given := inputs[name], pa.Table):
+                return given if isinstance(given, str) else self.scan(given)
+            names.append(f"given_{len(names)}")
+            connection.register(names[-1], given.__arrow_c_stream__() if as_streams else given)
+            # The offset keeps filters in DuckDB.
+            return names[-1] if as_streams else f"(from {names[-1]} offset 0)"
+
+        try:
+            text = _step_text(step, relation)
             used = connection.extract_statements(text)[0].named_parameters
             result = connection.execute(text, {name: parameters[name] for name in used})
             return pa.table(result.arrow()).combine_chunks()
         finally:
-            for name in tables:
-                connection.unregister(f"given_{name}")
+            for name in names:
+                connection.unregister(name)
 
     @contextmanager
     def joining_as_written(self) -> Iterator[None]:
@@ -152,9 +161,9 @@ class Workspace:
         return _this_thread.connection
 
 
-def _step_text(step: str, relations: Mapping[str, str]) -> str:
+def _step_text(step: str, relation: Callable[[str], str | None]) -> str:
     return read_sql(f"ingest/{step}").filled(
-        lambda name: relations.get(name) or f"(\n{_step_text(name.replace('.', '/'), relations)}\n)"
+        lambda name: relation(name) or f"(\n{_step_text(name.replace('.', '/'), relation)}\n)"
     )
 
 
@@ -164,11 +173,3 @@ def _kept(
     draft.keep_as(path)
     low, high = (keys[0].as_py(), keys[-1].as_py()) if len(keys) else (0, -1)
     return Part(path, snapshot, len(keys), draft.size, draft.checksum, low, high, fences)
-
-
-@dataclass(frozen=True)
-class _Stream:
-    table: pa.Table
-
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
-        return self.table.__arrow_c_stream__(requested_schema)
