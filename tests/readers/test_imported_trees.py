@@ -110,6 +110,14 @@ def test_gadget4_trees_that_span_files_beside_their_catalogues(data, real_store,
     assert len(expected) == 111
 
 
+def test_trees_are_not_imported_onto_a_damaged_file(data, real_store, tmp_path):
+    store = shutil.copytree(real_store("gadget4_multifile"), tmp_path / "store")
+    path = max(store.glob("halos/*/*.parquet"))
+    path.write_bytes(path.read_bytes()[:50] + b"?" + path.read_bytes()[51:])
+    with pytest.raises(hmtree.HmtreeError, match=f"{path.name} is damaged"):
+        hmtree.ingest(data / "gadget4_multifile", store, method="imported")
+
+
 def test_consistent_trees_alone(data, real_store):
     store, listed = hmtree.connect(real_store("rockstar/locations.dat")), text_rows(data)
     check_links(store, "h.source_id", text_links(listed))
