@@ -5,7 +5,15 @@
 -- labels stand for what a split halo has left over, and name its largest fragment.
 -- That is never significant, and only a halo with nothing better descends into it.
 -- Ties go to the lower ID.
-with overlap as materialized (
+with totals as materialized (
+    select halo_id, min(label) as first, max(label) as last, sum(n_shared)::bigint as n
+    from {overlaps}
+    where label != -1
+    group by halo_id
+),
+
+-- Most haloes have one label, and no choice to make.
+overlap as materialized (
     select
         halo_id,
         abs(label) as descendant_id,
@@ -13,6 +21,7 @@ with overlap as materialized (
         label > 0 and n >= $min_split as is_significant,
         if(label > 0, n, -1 / n) as merit
     from {overlaps}
+    semi join (select halo_id from totals where first != last) using (halo_id)
     where label != -1
     group by halo_id, label
 ),
@@ -47,4 +56,6 @@ select
 from candidates
 join best using (halo_id)
 where is_split or descendant_id = best_id
+union all
+select halo_id, abs(first), n, null, true from totals where first = last
 order by halo_id, descendant_id

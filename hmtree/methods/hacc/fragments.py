@@ -145,7 +145,10 @@ def _write(
 
 def _link(own: Part, earlier: Sequence[Part], workspace: Workspace) -> Output:
     inputs = {"descents": workspace.load_range(earlier, "descendant_id", own.span)}
-    listed = workspace.sql("hacc/progenitors", inputs, snapshot=own.snapshot, rounding=_ROUNDING)
+    with workspace.joining_as_written():
+        listed = workspace.sql(
+            "hacc/progenitors", inputs, snapshot=own.snapshot, rounding=_ROUNDING
+        )
     halos = workspace.load(own)
     links = plain_links(own.snapshot or 0, halos, listed, halos["descendant_id"])
     links = links.append_column("split_from_id", halos["split_from_id"])

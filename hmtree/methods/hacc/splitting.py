@@ -82,7 +82,8 @@ def _split_epoch(
 
 def _choose(block: Block, overlaps: Sequence[Part], min_split: int, workspace: Workspace) -> Output:
     mine = load_within(workspace, overlaps, "halo_id", block.span)
-    chosen = workspace.sql("hacc/choose", {"overlaps": mine}, min_split=min_split)
+    with workspace.joining_as_written():
+        chosen = workspace.sql("hacc/choose", {"overlaps": mine}, min_split=min_split)
     is_split = chosen["n_significant"].is_valid().to_numpy()
     whole = chosen.select(["halo_id", "descendant_id"]).filter(~is_split)
     pieces = chosen.filter(is_split)
