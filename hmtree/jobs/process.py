@@ -2,9 +2,11 @@
 
 import ctypes
 import gc
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.abc import MetaPathFinder
 
 import psutil
@@ -13,6 +15,7 @@ import pyarrow as pa
 _libc = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_libc, "gnu_get_libc_version")
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_process = cache(psutil.Process)
 
 
 def reuse_freed_memory() -> None:
@@ -33,7 +36,7 @@ def release_memory(beyond: int) -> None:
 
     It lies in holes that may fit nothing, and DuckDB has an allocator of its own.
     """
-    if psutil.Process().memory_info().rss > beyond:
+    if _process(os.getpid()).memory_info().rss > beyond:
         pa.default_memory_pool().release_unused()
         if _IS_GLIBC:
             _libc.malloc_trim(0)

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,6 +27,7 @@ Columns: TypeAlias = pa.Table | Mapping[str, Any]
 Input: TypeAlias = pa.Table | Sequence[Part] | str
 
 _FENCES = 64
+_SMALL = 2**19  # bytes
 # Packing the columns of a sort or a join takes longer than it saves.
 _UNOPTIMIZED = "set disabled_optimizers = 'compressed_materialization{}'"
 _this_thread = threading.local()
@@ -69,11 +71,11 @@ class Workspace:
             return _kept(draft, f"{self.scratch}/{draft.checksum}.arrow", snapshot, table[key], [])
 
     def load(self, part: Part, *columns: str) -> pa.Table:
-        """Read a file, or only these columns of it. A scratch file is mapped, not copied."""
+        """Read a file, or only these columns of it. A large scratch file is only mapped."""
         path = self.root / part.path
         if path.suffix == ".parquet":
             return read_columns(path, columns)
-        table = pa.ipc.open_file(pa.memory_map(str(path))).read_all()
+        table = _small_scratch(path) if part.size <= _SMALL else _scratch(pa.memory_map(str(path)))
         return table.select(columns) if columns else table
 
     def load_all(self, parts: Sequence[Part], *columns: str) -> pa.Table:
@@ -159,6 +161,17 @@ class Workspace:
             create_macros(connection)
             _this_thread.job, _this_thread.connection = (self.root, self.budget), connection
         return _this_thread.connection
+
+
+def _scratch(source: pa.NativeFile | pa.Buffer) -> pa.Table:
+    return pa.ipc.open_file(source).read_all()
+
+
+@lru_cache(maxsize=72)
+def _small_scratch(path: Path) -> pa.Table:
+    """Each block of a small box opens those of all the earlier epochs, which is slow to repeat."""
+    with pa.OSFile(str(path)) as file:
+        return _scratch(file.read_buffer())
 
 
 def _step_text(step: str, relation: Callable[[str], str | None]) -> str:
