@@ -37,7 +37,7 @@ def carry_over(
                 "epochs on from the store's, give all the epochs, or ingest into a new folder."
             )
     if changed := [name for name in new.simulation if old.simulation[name] != new.simulation[name]]:
-        warn(f"The source's {' and '.join(changed)} differs from the store's, and replaces it.")
+        warn(f"This ingest replaces the store's {' and '.join(changed)} with the source's.")
     for row in absent:
         is_before = (
             row["redshift"] > first.redshift and row["source_snapshot"] < first.source_snapshot

@@ -195,7 +195,10 @@ def test_particles_at_some_epochs_neither_stop_an_import_nor_empty_other_trees(d
         shutil.rmtree(folder)
     with pytest.warns(hmtree.HmtreeWarning, match="Only some epochs"):
         assert hmtree.ingest(sim, tmp_path / "store", method="imported").n_linked > 100
-        with pytest.raises(hmtree.HmtreeError, match="The abacus method links haloes by their"):
+        with (
+            pytest.warns(hmtree.HmtreeWarning, match="the store's tracers with the source's"),
+            pytest.raises(hmtree.HmtreeError, match="The abacus method links haloes by their"),
+        ):
             hmtree.ingest(sim, tmp_path / "ours", method="imported")
 
 
