@@ -29,11 +29,13 @@ class Budget:
 
     threads: int
     task_bytes: int
+    # On a cluster, where `threads` counts those of all the workers, the memory of the smallest.
+    worker_bytes: int | None = None
 
     @property
-    def total_bytes(self) -> int:
-        """The memory of a process that runs all the tasks."""
-        return _BASE_BYTES + self.threads * self.task_bytes
+    def process_bytes(self) -> int:
+        """The memory of a process that runs tasks."""
+        return self.worker_bytes or _BASE_BYTES + self.threads * self.task_bytes
 
     @property
     def tracers(self) -> int:

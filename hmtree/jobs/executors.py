@@ -1,15 +1,15 @@
 """Where tasks run: on threads of this process, or on a Dask cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hmtree._version import __version__
 from hmtree.errors import ResourceError, require
 from hmtree.jobs.budget import Budget, plan_budget
-from hmtree.jobs.process import seldom_collecting
+from hmtree.jobs.process import keep_freed_memory, seldom_collecting, stop_keeping_freed_memory
 
 _WAIT_FOR_WORKERS = 3600  # seconds; a batch queue can be slow to start them
 
@@ -35,6 +35,8 @@ def executor_for(
                     f"Cannot reach the Dask scheduler at {scheduler}: {error}. Check the address."
                 ) from None
         budget = _cluster_budget(client, root, memory)
+        _set_heaps(client, keep_freed_memory)
+        stack.callback(_set_heaps, client, stop_keeping_freed_memory)
         try:
             yield client.get_executor(pure=False), budget
         except distributed.KilledWorker as error:
@@ -51,7 +53,7 @@ def _cluster_budget(client: Any, root: Path, memory: str | int | None) -> Budget
         workers = client.run(_describe_worker, root)
     except ImportError as error:
         raise ResourceError(f"Install hmtree on the Dask workers too: {error}.") from None
-    sizes = []
+    sizes, totals = [], []
     for address, (version, sees_store, threads, limit) in workers.items():
         if version != __version__ or not sees_store:
             raise ResourceError(
@@ -60,7 +62,23 @@ def _cluster_budget(client: Any, root: Path, memory: str | int | None) -> Budget
             )
         budget = plan_budget(memory or limit // 2 or None, threads)
         sizes.append(budget.task_bytes * budget.threads // threads)
-    return Budget(sum(threads for _, _, threads, _ in workers.values()), min(sizes))
+        totals.append(budget.process_bytes)
+    return Budget(sum(threads for _, _, threads, _ in workers.values()), min(sizes), min(totals))
+
+
+def _set_heaps(client: Any, setting: Callable[[], None]) -> None:
+    """A nanny has its worker map each large array afresh, which makes a job half as long again.
+
+    This is only for speed, so a worker or a scheduler that has gone is no fault here.
+    """
+    if client.status == "running":
+        with suppress(OSError):
+            client.run(_set_heap, setting, on_error="ignore")
+
+
+def _set_heap(setting: Callable[[], None], dask_worker: Any) -> None:
+    if dask_worker.nanny:  # without one, the process may be the user's own
+        setting()
 
 
 def _describe_worker(root: Path, dask_worker: Any) -> tuple[str, bool, int, int]:

@@ -15,6 +15,7 @@ import pyarrow as pa
 _libc = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_libc, "gnu_get_libc_version")
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_USUAL_MMAP_MAX, _USUAL_TRIM, _USUAL_POOL = 2**16, 2**17, pa.default_memory_pool()
 _process = cache(psutil.Process)
 
 
@@ -26,9 +27,25 @@ def reuse_freed_memory() -> None:
     """
     if _IS_GLIBC:
         _libc.mallopt(_M_ARENA_MAX, 1)
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """The part of `reuse_freed_memory` that can be undone in a Dask worker."""
+    if _IS_GLIBC:
         _libc.mallopt(_M_MMAP_MAX, 0)
         _libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
         pa.set_memory_pool(pa.system_memory_pool())
+
+
+def stop_keeping_freed_memory() -> None:
+    """Leave a Dask worker as its nanny started it, which sets the threshold in the environment."""
+    if _IS_GLIBC:
+        threshold = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+        _libc.mallopt(_M_MMAP_MAX, _USUAL_MMAP_MAX)
+        _libc.mallopt(_M_TRIM_THRESHOLD, int(threshold) if threshold.isdigit() else _USUAL_TRIM)
+        pa.set_memory_pool(_USUAL_POOL)
+        release_memory(beyond=0)
 
 
 def release_memory(beyond: int) -> None:

@@ -93,7 +93,7 @@ class Workspace:
 
     def trim(self) -> None:
         """Give freed memory back if the process is over budget. A long task does so as it goes."""
-        release_memory(beyond=self.budget.total_bytes)
+        release_memory(beyond=self.budget.process_bytes)
 
     def scan(self, parts: Sequence[Part]) -> str:
         """SQL that reads these Parquet files."""

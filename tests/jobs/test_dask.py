@@ -1,10 +1,15 @@
 import os
+import platform
 import signal
 
+import numpy as np
+import psutil
+import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 
 import hmtree
+from hmtree.jobs.executors import executor_for
 from tests.support.abacus_files import write_abacus
 from tests.support.catalogues import contents, random_catalogue
 
@@ -41,6 +46,29 @@ def test_a_cluster_gives_the_local_store_though_a_worker_is_killed(client, tmp_p
     assert contents(tmp_path / "cluster") == contents(tmp_path / "local")
     computed = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
     assert computed > summary.n_tasks_run > 0
+
+
+def test_a_worker_gives_memory_back_at_its_own_limit_and_not_the_clusters(client, tmp_path):
+    client.wait_for_workers(2)
+    with executor_for(tmp_path, "1GB", None, client) as (_, budget):
+        assert (budget.threads, budget.process_bytes) == (2, 10**9)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the heap's settings are glibc's")
+def test_workers_keep_freed_memory_during_a_job_only_though_it_fails(client, tmp_path):
+    def heap():
+        array, process = np.ones(2 * 10**8, np.uint8), psutil.Process()
+        held = process.memory_info().rss
+        del array
+        return held - process.memory_info().rss < 10**8, pa.default_memory_pool().backend_name
+
+    client.wait_for_workers(2)
+    before = client.run(heap)
+    assert not any(keeps for keeps, _ in before.values())
+    with pytest.raises(KeyError), executor_for(tmp_path, "1GB", None, client):
+        assert list(client.run(heap).values()) == [(True, "system")] * 2
+        raise KeyError
+    assert client.run(heap) == before
 
 
 def test_a_workers_error_is_the_users_message(client, tmp_path):
