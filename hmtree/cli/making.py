@@ -1,5 +1,6 @@
 """The commands that make trees."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -26,6 +27,8 @@ def _job(scheduler: str | None) -> Iterator[Callable[[str, int, int], None]]:
     from hmtree.jobs.process import hiding_idle_packages, reuse_freed_memory, seldom_collecting
 
     reuse_freed_memory()
+    # Dask's client logs the traceback of a lost scheduler, which the job reports itself.
+    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     # Dask warns of a client whose packages are not those of its workers.
     with (
         seldom_collecting(),

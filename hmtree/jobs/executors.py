@@ -1,13 +1,13 @@
 """Where tasks run: on threads of this process, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hmtree._version import __version__
-from hmtree.errors import ResourceError, require
+from hmtree.errors import HmtreeError, ResourceError, require
 from hmtree.jobs.budget import Budget, plan_budget
 from hmtree.jobs.process import keep_freed_memory, seldom_collecting, stop_keeping_freed_memory
 
@@ -34,21 +34,36 @@ def executor_for(
                 raise ResourceError(
                     f"Cannot reach the Dask scheduler at {scheduler}: {error}. Check the address."
                 ) from None
-        budget = _cluster_budget(client, root, memory)
-        _set_heaps(client, keep_freed_memory)
-        stack.callback(_set_heaps, client, stop_keeping_freed_memory)
         try:
+            budget = _cluster_budget(client, root, memory)
+            _set_heaps(client, keep_freed_memory)
+            stack.callback(_set_heaps, client, stop_keeping_freed_memory)
             yield client.get_executor(pure=False), budget
         except distributed.KilledWorker as error:
             raise ResourceError(
                 "Dask workers keep dying on one task, most likely for want of memory. "
                 "Run the same command with a lower --memory."
             ) from error
+        except Exception as error:
+            # What a lost scheduler raises depends on the moment, and on Dask's version.
+            was_cut = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if isinstance(error, HmtreeError) or (client.status == "running" and not was_cut):
+                raise
+            raise ResourceError(
+                f"The Dask cluster went away before the job on {root} was done. Start it again, "
+                "and run the same command: the job resumes."
+            ) from error
 
 
 def _cluster_budget(client: Any, root: Path, memory: str | int | None) -> Budget:
     """On a cluster `memory` is each worker's, and is by default half of the worker's own limit."""
-    client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+    try:
+        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+    except TimeoutError:
+        raise ResourceError(
+            f"No worker joined the Dask cluster in {_WAIT_FOR_WORKERS} s. "
+            "Start its workers, and run the same command."
+        ) from None
     try:
         workers = client.run(_describe_worker, root)
     except ImportError as error:

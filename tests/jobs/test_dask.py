@@ -1,7 +1,11 @@
 import os
 import platform
 import signal
+import subprocess
+import sys
+import time
 
+import dask
 import numpy as np
 import psutil
 import pyarrow as pa
@@ -14,17 +18,19 @@ from tests.support.abacus_files import write_abacus
 from tests.support.catalogues import contents, random_catalogue
 
 
+def local_cluster(n_workers):
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(2) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -77,3 +83,47 @@ def test_a_workers_error_is_the_users_message(client, tmp_path):
     path.write_bytes(path.read_bytes()[:-1] + b"?")
     with pytest.raises(hmtree.HmtreeError, match=f"{path.name} is damaged"):
         hmtree.ingest(source, tmp_path / "store", scheduler=client)
+
+
+@pytest.mark.parametrize("moment", [0, 1], ids=["between steps", "within a step"])
+def test_a_job_that_loses_its_cluster_says_so_and_can_be_finished(moment, tmp_path):
+    source = write_abacus(random_catalogue(5, epochs=5), tmp_path / "run")
+    with local_cluster(1) as cluster, dask.config.set({"distributed.comm.timeouts.connect": "5s"}):
+
+        def progress(label, finished, total):
+            if label == "Associating haloes" and finished == moment:
+                cluster.close()
+
+        with pytest.raises(hmtree.HmtreeError, match="The Dask cluster went away"):
+            address = cluster.scheduler_address
+            hmtree.ingest(source, tmp_path / "store", scheduler=address, progress=progress)
+    for store in ("store", "local"):
+        hmtree.ingest(source, tmp_path / store)
+    assert contents(tmp_path / "store") == contents(tmp_path / "local")
+
+
+def test_the_command_shows_no_traceback_when_its_scheduler_is_killed(monkeypatch, tmp_path):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")
+    source = write_abacus(random_catalogue(5, epochs=2), tmp_path / "run")
+    pipes = {"stderr": subprocess.PIPE, "text": True}
+    flags = ["--host", "127.0.0.1", "--port", "0", "--dashboard-address", "127.0.0.1:0"]
+    start = [sys.executable, "-m", "dask", "scheduler", "--no-dashboard"]
+    with subprocess.Popen([*start, *flags], **pipes) as scheduler:
+        try:
+            at = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
+            command = ["hmtree", "ingest", source, tmp_path / "store", "--scheduler", at]
+            job = subprocess.Popen([sys.executable, "-m", *command], **pipes)
+            next(line for line in scheduler.stderr if "Starting established connection" in line)
+            time.sleep(1)  # the job waits for a worker
+        finally:
+            scheduler.kill()
+    errors = job.communicate(timeout=120)[1]
+    assert job.returncode == 1 and "Traceback" not in errors
+    assert "Dask" in errors.splitlines()[-1]
+
+
+def test_a_cluster_without_workers_is_given_up(monkeypatch, tmp_path):
+    monkeypatch.setattr("hmtree.jobs.executors._WAIT_FOR_WORKERS", 0.2)
+    source = write_abacus(random_catalogue(5, epochs=2), tmp_path / "run")
+    with local_cluster(0) as cluster, pytest.raises(hmtree.HmtreeError, match="No worker joined"):
+        hmtree.ingest(source, tmp_path / "store", scheduler=cluster.scheduler_address)
