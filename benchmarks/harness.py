@@ -35,6 +35,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return found
 
 
+def peak_of(pid: int) -> int:
+    """The most memory that a process has held so far, or 0 once it has ended."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return sum(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM"))
+
+
 def run(*arguments: object) -> Run:
     """Time `hmtree` from the start of its process to its end. It starts no other process."""
     os.sync()
@@ -44,8 +50,7 @@ def run(*arguments: object) -> Run:
     errors, peak = process.stderr, 0
     # The kernel's own count would include what this process held when it forked.
     while process.poll() is None:
-        lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
-        peak = max([peak, *(int(x.split()[1]) * 1024 for x in lines if x.startswith("VmHWM"))])
+        peak = max(peak, peak_of(process.pid))
         time.sleep(0.02)
     if process.returncode and errors:
         sys.exit(errors.read().decode())

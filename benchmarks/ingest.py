@@ -1,6 +1,7 @@
 """Time `hmtree ingest` and `hmtree build` against abacusutils merely loading the same input."""
 
 import compileall
+import os
 import shutil
 import statistics
 import time
@@ -9,7 +10,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from abacusnbody.data.compaso_halo_catalog import CompaSOHaloCatalog
-from harness import BOX, Row, Run, ingest, parser, print_table, run, tiled
+from distributed import Client, LocalCluster
+from harness import BOX, Row, Run, ingest, parser, peak_of, print_table, run, tiled
 
 import hmtree
 
@@ -36,7 +38,20 @@ def yardstick(source: Path) -> float:
     return time.perf_counter() - started
 
 
-def rounds(source: Path, store: Path, count: int) -> dict[str, list[Run]]:
+def on_dask(source: Path, small: Path, store: Path) -> Run:
+    """An ingest on two warm workers of one thread each. The peak is that of the larger."""
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        for folder in (small, source):
+            ran = ingest(folder, store, "--scheduler", cluster.scheduler_address, *MEMORY)
+        return Run(ran.seconds, max(map(peak_of, client.run(os.getpid).values())))
+
+
+def rounds(source: Path, small: Path, store: Path, count: int) -> dict[str, list[Run]]:
     """Every measure in turn, several times over, so that a slow spell falls on all alike."""
     runs = defaultdict(list)
     for _ in range(count):
@@ -46,6 +61,7 @@ def rounds(source: Path, store: Path, count: int) -> dict[str, list[Run]]:
             runs[flags].append(run("build", store, *flags.split(), *MEMORY))
         for flags in INGESTS:
             runs[flags].append(ingest(source, store, *flags.split(), *MEMORY))
+        runs["dask"].append(on_dask(source, small, store))
         if BOX.is_dir():
             runs["box"].append(ingest(BOX, store))
     return runs
@@ -66,12 +82,12 @@ def peak(runs: list[Run]) -> str:
     return f"{max(ran.peak_bytes for ran in runs) / 1e9:.2f} GB"
 
 
-def usual_rows(source: Path, store: Path, count: int) -> list[Row]:
+def usual_rows(source: Path, small: Path, store: Path, count: int) -> list[Row]:
     """The measures on the usual input."""
     ingest(source, store, *MEMORY)
     about = hmtree.info(store)
     size = sum(path.stat().st_size for path in store.glob("memberships/*/*"))
-    runs = rounds(source, store, count)
+    runs = rounds(source, small, store, count)
     rows = [
         ("Input", f"{about['n_tracers']:,} tracers, {about['n_halos']:,} haloes", ""),
         ("Yardstick, in seconds", spread([ran.seconds for ran in runs["yardstick"]]), ""),
@@ -86,6 +102,8 @@ def usual_rows(source: Path, store: Path, count: int) -> list[Row]:
     for flags, (unit, target) in INGESTS.items():
         result = f"{ratio(runs[flags], runs[unit])}, {peak(runs[flags])}"
         rows.append((f"`ingest {flags}`, in {unit}s", result, target))
+    result = f"{ratio(runs['dask'], runs['ingest'])}, {peak(runs['dask'])} a worker"
+    rows.append(("`ingest --scheduler`, two workers, in ingests", result, ""))
     if runs["box"]:
         seconds = spread([ran.seconds for ran in runs["box"]])
         rows.append(("Ingest of `abacus_medium`, in seconds", seconds, "10"))
@@ -128,7 +146,7 @@ def main() -> None:
     compileall.compile_dir(Path(hmtree.__file__).parent, quiet=1)
     for flags in INGESTS:
         ingest(small, store, *flags.split())
-    rows = usual_rows(source, store, arguments.rounds)
+    rows = usual_rows(source, small, store, arguments.rounds)
     if arguments.large:
         rows += large_rows(source, tiled(folder, round(arguments.tiles * 10 ** (1 / 3)), 8), store)
     shutil.rmtree(store)
