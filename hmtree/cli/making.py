@@ -28,7 +28,8 @@ def _job(scheduler: str | None) -> Iterator[Callable[[str, int, int], None]]:
 
     reuse_freed_memory()
     # Dask's client logs the traceback of a lost scheduler, which the job reports itself.
-    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
+    for logger in ("distributed.client", "distributed.batched", "tornado.application"):
+        logging.getLogger(logger).addFilter(lambda record: not record.exc_info)
     # Dask warns of a client whose packages are not those of its workers.
     with (
         seldom_collecting(),

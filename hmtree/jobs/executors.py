@@ -1,7 +1,14 @@
 """Where tasks run: on threads of this process, or on a Dask cluster."""
 
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    Future,
+    InvalidStateError,
+    ThreadPoolExecutor,
+)
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -38,7 +45,7 @@ def executor_for(
             budget = _cluster_budget(client, root, memory)
             _set_heaps(client, keep_freed_memory)
             stack.callback(_set_heaps, client, stop_keeping_freed_memory)
-            yield client.get_executor(pure=False), budget
+            yield stack.enter_context(_OnCluster(client)), budget
         except distributed.KilledWorker as error:
             raise ResourceError(
                 "Dask workers keep dying on one task, most likely for want of memory. "
@@ -53,6 +60,32 @@ def executor_for(
                 f"The Dask cluster went away before the job on {root} was done. Start it again, "
                 "and run the same command: the job resumes."
             ) from error
+
+
+class _OnCluster(Executor):
+    """Dask's executor, which alone would wait for ever on a result lost with the scheduler."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._executor = client, client.get_executor(pure=False)
+        self._pending: set[Future[Any]] = set()
+        self._ended = threading.Event()
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = self._executor.submit(function, *args, **kwargs)
+        self._pending.add(future)
+        future.add_done_callback(self._pending.discard)
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._ended.set()
+
+    def _watch(self) -> None:
+        while not self._ended.wait(1):
+            if self._client.status == "closed":
+                for future in self._pending.copy():
+                    with suppress(InvalidStateError):
+                        future.set_exception(ConnectionError("The Dask client has closed."))
 
 
 def _cluster_budget(client: Any, root: Path, memory: str | int | None) -> Budget:

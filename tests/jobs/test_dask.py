@@ -1,9 +1,11 @@
 import os
 import platform
 import signal
-import subprocess
 import sys
 import time
+from concurrent.futures import Future
+from contextlib import ExitStack
+from subprocess import PIPE, Popen
 
 import dask
 import numpy as np
@@ -104,22 +106,39 @@ def test_a_job_that_loses_its_cluster_says_so_and_can_be_finished(moment, tmp_pa
 
 def test_the_command_shows_no_traceback_when_its_scheduler_is_killed(monkeypatch, tmp_path):
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")
-    source = write_abacus(random_catalogue(5, epochs=2), tmp_path / "run")
-    pipes = {"stderr": subprocess.PIPE, "text": True}
-    flags = ["--host", "127.0.0.1", "--port", "0", "--dashboard-address", "127.0.0.1:0"]
-    start = [sys.executable, "-m", "dask", "scheduler", "--no-dashboard"]
-    with subprocess.Popen([*start, *flags], **pipes) as scheduler:
-        try:
-            at = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
-            command = ["hmtree", "ingest", source, tmp_path / "store", "--scheduler", at]
-            job = subprocess.Popen([sys.executable, "-m", *command], **pipes)
-            next(line for line in scheduler.stderr if "Starting established connection" in line)
-            time.sleep(1)  # the job waits for a worker
-        finally:
-            scheduler.kill()
-    errors = job.communicate(timeout=120)[1]
+    source = write_abacus(random_catalogue(5, epochs=5), tmp_path / "run")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def start(*command):
+            process = Popen([sys.executable, "-m", *command], stderr=PIPE, text=True)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        scheduler = start("dask", "scheduler", "--port", "0", *local)
+        address = next(line for line in scheduler.stderr if "Scheduler at:" in line).split()[-1]
+        start("dask", "worker", address, "--no-nanny", "--nthreads", "1", *local)
+        job = start("hmtree", "ingest", source, tmp_path / "store", "--scheduler", address)
+        while job.poll() is None and not any(tmp_path.glob("store/hmtree-work/receipts/*")):
+            time.sleep(0.01)
+        scheduler.kill()
+        errors = job.communicate(timeout=120)[1]
     assert job.returncode == 1 and "Traceback" not in errors
-    assert "Dask" in errors.splitlines()[-1]
+    assert "The Dask cluster went away" in errors
+
+
+def test_a_result_lost_with_the_scheduler_is_not_waited_for(client, monkeypatch, tmp_path):
+    monkeypatch.setattr("distributed.cfexecutor.ClientExecutor.submit", lambda *_: Future())
+    with (
+        Client(client.scheduler.address, set_as_default=False) as own,
+        pytest.raises(hmtree.HmtreeError, match="The Dask cluster went away"),
+        executor_for(tmp_path, None, None, own) as (executor, _),
+    ):
+        future = executor.submit(int)
+        own.close()
+        future.result(timeout=60)
+    assert future.done()
 
 
 def test_a_cluster_without_workers_is_given_up(monkeypatch, tmp_path):
